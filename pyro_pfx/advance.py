@@ -1,0 +1,139 @@
+"""One step of filtering as a pure function: model, then hook, then summary."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .context import StepContext
+from .failures import explain, is_broken
+from .outcome import Outcome
+from .population import Population, count_distinct, moments
+from .resamplers.hook import Resampler
+from .stepping import Step
+from .tensors import align, may_be_nonfinite, may_hold
+
+# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
+Record = dict[tuple[str, Any], Tensor]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The filter's options that shape a step."""
+
+    ess_threshold: float
+    gradient: str
+    on_failure: str
+    keep_history: bool
+    keep_lineage: bool = False
+
+
+class Advance(NamedTuple):
+    """A step taken but not yet accepted."""
+
+    weighted: Population  # what the step's estimates come from
+    following: Population  # what the next step starts from
+    log_increment: Tensor
+    ess: Tensor
+    context: StepContext
+
+    def failure(self, label: str, log_increment: Tensor | None = None) -> ValueError:
+        total = self.log_increment if log_increment is None else log_increment
+        return explain(label, self.context.outcomes, self.context.parents.log_weights, total)
+
+
+class Stretch(NamedTuple):
+    """Where one or more successful steps leave the filter."""
+
+    length: int
+    population: Population
+    log_likelihood: Tensor
+    evaluations: int
+    diagnostics: dict[str, Tensor]
+    records: Record  # stacked over the steps
+
+
+def advance(
+    step: Step,
+    parents: Population,
+    outcome: Outcome,
+    hook: Resampler,
+    settings: Settings,
+    past: tuple[Step, ...] = (),
+) -> Advance:
+    """Weigh the ``outcome`` of running ``step`` from ``parents``, and apply the hook."""
+    context = StepContext(step, parents, outcome, settings.ess_threshold, past, settings.keep_lineage)
+    proposed = context.population()
+    improved = _checked(hook.improve(proposed, context), proposed, hook)
+    log_increment = improved.log_total
+    if improved is not proposed:  # a hook must not hide the model's NaN
+        log_increment = torch.where(is_broken(proposed.log_weights.amax(0)), math.nan, log_increment)
+    if outcome.observed is not True and not outcome.guided:  # exactly zero, not a rounding error
+        rounding = log_increment.detach().nan_to_num(0.0, 0.0, 0.0)
+        log_increment = log_increment - rounding * (outcome.observed ^ True)
+    weighted = following = improved.normalised()
+    ess = weighted.ess
+
+    untouched = step.number == 0 and outcome.observed is False and not outcome.guided
+    if settings.ess_threshold > 0 and not untouched:
+        following = _resample(weighted, ess, hook, context, settings)
+    if may_be_nonfinite(log_increment) and settings.on_failure == "continue":
+        dead = log_increment == -math.inf
+        following = following.with_weights(torch.where(dead, -math.inf, following.log_weights))
+        ess = torch.where(dead, 0.0, ess)
+    return Advance(weighted, following, log_increment, ess, context)
+
+
+def _resample(
+    weighted: Population, ess: Tensor, hook: Resampler, context: StepContext, settings: Settings
+) -> Population:
+    due = None if settings.ess_threshold == 1 else context.is_due(ess)
+    if due is not None and not may_hold(due):
+        return weighted
+    resampled = _checked(hook.resample(weighted, context), weighted, hook)
+    if settings.gradient == "variational":
+        resampled = resampled.with_weights(resampled.log_weights.detach())
+    return resampled if due is None or not may_hold(~due) else resampled.where(due, weighted)
+
+
+def _checked(result: Any, given: Population, hook: Resampler) -> Population:
+    if result is given:
+        return given
+    if not isinstance(result, Population):
+        raise TypeError(f"{hook!r} returned {type(result).__name__}, not a Population")
+    if result.log_weights.shape != given.log_weights.shape:
+        raise ValueError(
+            f"{hook!r} returned log-weights of shape {tuple(result.log_weights.shape)}, "
+            f"not {tuple(given.log_weights.shape)}"
+        )
+    return result
+
+
+def has_failed(log_increment: Tensor, settings: Settings) -> Tensor:
+    """Which filters the caller has to hear about."""
+    if settings.on_failure == "continue":
+        return is_broken(log_increment)
+    return ~log_increment.isfinite()
+
+
+def summarise(taken: Advance, settings: Settings) -> Record:
+    """The step's row of the result."""
+    weights = taken.weighted.weights
+    record: Record = {("ess", None): taken.ess}
+    for key, value in taken.weighted.state.items():
+        mean, variance = moments(value, weights)
+        if settings.on_failure == "continue":
+            dead = align(taken.log_increment == -math.inf, mean)
+            mean, variance = (torch.where(dead, math.nan, part) for part in (mean, variance))
+        record["mean", key], record["variance", key] = mean, variance
+    for name, value in taken.context.diagnostics.items():
+        record["diagnostics", name] = value
+    if settings.keep_history:
+        record["distinct", None] = count_distinct(taken.following)
+        dead = taken.log_increment == -math.inf
+        record["log_weights", None] = torch.where(dead, -math.inf, taken.weighted.log_weights).T
+        for key, value in taken.weighted.state.items():
+            record["particles", key] = value.transpose(0, 1)
+    return record

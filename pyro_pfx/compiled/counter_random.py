@@ -1,0 +1,90 @@
+"""Uniform and normal draws as a hash of the element's index, which fuses and vectorises.
+
+Torch's generators are sequential on the CPU and would be the largest cost of a compiled step.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+aten = torch.ops.aten
+
+
+def step_keys(key: int, first: int, count: int, device: torch.device) -> Tensor:
+    """``(count, 3)`` int32: two words of SplitMix64 for each step, and the step's number."""
+    numbers = np.arange(first, first + count, dtype=np.uint64)
+    mixed = np.uint64(key) + numbers * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    words = (mixed ^ (mixed >> np.uint64(31))).view(np.int32).reshape(count, 2)
+    return torch.from_numpy(np.column_stack([words, numbers.astype(np.int32)])).to(device)
+
+
+def _signed(word: int) -> int:
+    return (word + 2**31) % 2**32 - 2**31
+
+
+def _fold(bits: Tensor, shift: int) -> Tensor:
+    return bits ^ ((bits >> shift) & (2 ** (32 - shift) - 1))
+
+
+def _mix(bits: Tensor) -> Tensor:
+    """A bijection of 32-bit words in which every bit affects every other."""
+    bits = _fold(bits, 16) * 0x7FEB352D
+    return _fold(_fold(bits, 15) * _signed(0x846CA68B), 16)
+
+
+class CounterRandom(TorchDispatchMode):
+    """Replaces uniform and normal draws while a step is traced; other samplers stay torch's."""
+
+    def __init__(self, key: Tensor) -> None:
+        super().__init__()
+        self._key, self._draws = key, 0
+
+    def _words(self, shape: Any) -> Tensor:
+        self._draws += 1
+        index = torch.arange(math.prod(shape), dtype=torch.int32, device=self._key.device)
+        first = _mix(index.view(tuple(shape)) ^ self._key[0])
+        return _mix(first ^ self._key[1] ^ _signed(self._draws * 0x9E3779B9))
+
+    def uniform(self, shape: Any, dtype: torch.dtype) -> Tensor:
+        """On [0, 1), with every bit of the mantissa random."""
+        coarse = (self._words(shape) & 0xFFFFFF).to(dtype) * 2.0**-24
+        if dtype == torch.float32:
+            return coarse
+        return coarse + (self._words(shape) & 0x1FFFFFFF).to(dtype) * 2.0**-53
+
+    def normal(self, shape: Any, dtype: torch.dtype) -> Tensor:
+        """By Box and Muller's method. In float32 the tails reach to 6.6."""
+        if dtype == torch.float32:
+            radial = ((self._words(shape) & 0x7FFFFFFF).to(dtype) + 0.5) * 2.0**-31
+        else:
+            radial = 1 - self.uniform(shape, dtype)
+        return (-2 * radial.log()).sqrt() * (math.pi * self.uniform(shape, dtype)).cos()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (aten.rand.default, aten.randn.default):
+            shape, dtype = args[0], kwargs.get("dtype") or torch.get_default_dtype()
+            if self._covers(shape, dtype, kwargs.get("device")):
+                return (self.uniform if func is aten.rand.default else self.normal)(shape, dtype)
+        elif func in (aten.normal_.default, aten.uniform_.default) and not kwargs:
+            target, first, second = (*args, *(0.0, 1.0)[len(args) - 1 :])
+            if self._covers(target.shape, target.dtype, target.device):
+                if func is aten.normal_.default:
+                    return target.copy_(_affine(self.normal(target.shape, target.dtype), first, second))
+                uniform = self.uniform(target.shape, target.dtype)
+                return target.copy_(_affine(uniform, first, second - first))
+        return func(*args, **kwargs)
+
+    def _covers(self, shape: Any, dtype: torch.dtype, device: Any) -> bool:
+        is_float = dtype in (torch.float32, torch.float64)
+        return is_float and device == self._key.device and 0 < math.prod(shape) < 2**31
+
+
+def _affine(value: Tensor, shift: float, scale: float) -> Tensor:
+    return value if (shift, scale) == (0, 1) else shift + scale * value

@@ -1,0 +1,189 @@
+"""Everything that a step can read apart from its arguments: attributes, closures and globals.
+
+Tensors among it become inputs of the compiled step. All else is frozen into the trace, so a
+trace is reused only while the fingerprint stays the same.
+"""
+
+import functools
+import random
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+
+from ..snapshot import SCALARS, Path, describe, entries, namespace, refill, slots
+
+_STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+_LIBRARIES = sys.stdlib_module_names | {"torch", "pyro", "numpy", "pyro_pfx"}
+
+
+class Fingerprint:
+    """The values reachable from some named objects.
+
+    Attributes:
+        values: A hashable stand-in for the value at each path.
+        tensors: The tensors met, in a fixed order, with their paths.
+        stateful: The paths of iterators and random generators, which a trace would freeze.
+    """
+
+    def __init__(self, roots: dict[str, Any], undoable: bool = False) -> None:
+        self.values: list[tuple[Path, Any]] = []
+        self.tensors: list[tuple[Path, Tensor]] = []
+        self.stateful: list[Path] = []
+        self._caches: list[Path] = []
+        self._undo: list[Callable[[], None]] | None = [] if undoable else None
+        self._seen: dict[int, int] = {}
+        self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
+        for name, root in roots.items():
+            self._visit((name,), root)
+
+    def restore(self) -> None:
+        for undo in self._undo or ():
+            undo()
+
+    def first_difference(self, other: "Fingerprint") -> str | None:
+        """The name of something that differs, not counting what distributions cache."""
+        mine, theirs = dict(self.values), dict(other.values)
+        identities = {path: id(tensor) for path, tensor in self.tensors}
+        replaced = {path for path, tensor in other.tensors if identities.get(path) != id(tensor)}
+        for path in theirs | mine:
+            differs = mine.get(path) != theirs.get(path) or path in replaced
+            if differs and not any(path[: len(cache)] == cache for cache in self._caches):
+                return describe(path)
+        return None
+
+    def _visit(self, path: Path, value: Any) -> None:
+        kind = type(value)
+        if kind in SCALARS:
+            self.values.append((path, repr(value)))
+            return
+        if id(value) in self._seen:
+            self.values.append((path, self.values[self._seen[id(value)]][0]))
+            return
+        self._seen[id(value)] = len(self.values)
+        if isinstance(value, Tensor):
+            self.values.append((path, (value.shape, value.dtype, value.device, value.requires_grad)))
+            self.tensors.append((path, value))
+        elif isinstance(value, np.ndarray | np.generic):
+            self.values.append((path, (value.shape, value.dtype, hash(value.tobytes()))))
+            if self._undo is not None and isinstance(value, np.ndarray) and value.flags.writeable:
+                self._undo.append(functools.partial(np.copyto, value, value.copy()))
+        elif isinstance(value, FunctionType):
+            self._visit_function(path, value)
+        elif isinstance(value, type):
+            self._visit_class(path, value)
+        else:
+            self._visit_object(path, value)
+
+    def _visit_object(self, path: Path, value: Any) -> None:
+        kind, container = type(value), namespace(value)
+        if isinstance(value, _STATEFUL):
+            self.stateful.append(path)
+        if isinstance(value, Distribution | Transform):
+            self._caches.append(path)
+        parts = _wrapped(value)
+        names = slots(value) if container is not value else []
+        if kind.__module__ == "pyro_pfx.filter" or (kind.__module__, kind.__name__) == ("pyro.nn.module", "_Context"):
+            self.values.append((path, None))
+            return
+        if container is None and not parts and not names:
+            self.values.append((path, value if type(value).__hash__ else _opaque(value)))
+            return
+        self.values.append((path, kind.__qualname__))
+        if kind not in (dict, list, tuple):
+            self._visit((*path, "__class__"), kind)
+        for name, part in parts.items():
+            self._visit((*path, name), part)
+        for name in names:
+            self._visit_attribute((*path, name), value, name)
+        if container is not None:
+            if self._undo is not None and isinstance(container, dict | list | set | deque):
+                self._undo.append(functools.partial(refill, container, container.copy()))
+            for key, part in entries(value, container):
+                self._visit((*path, key), part)
+
+    def _visit_attribute(self, path: Path, owner: Any, name: str) -> None:
+        try:
+            value = vars(owner)[name] if isinstance(owner, type) else getattr(owner, name)
+        except (AttributeError, ValueError):  # an unset slot or an empty cell
+            return
+        if self._undo is not None:
+            self._undo.append(functools.partial(setattr, owner, name, value))
+        self._visit(path, value)
+
+    def _is_library(self, module: str | None) -> bool:
+        package = (module or "").partition(".")[0]
+        return package in _LIBRARIES or (package not in self._own and _is_installed(package))
+
+    def _visit_class(self, path: Path, kind: type) -> None:
+        if self._is_library(kind.__module__):
+            self.values.append((path, kind))
+            return
+        self.values.append((path, kind.__qualname__))
+        for name, value in list(vars(kind).items()):
+            if isinstance(value, FunctionType) or not name.startswith(("__", "_abc_")):
+                self._visit_attribute((*path, name), kind, name)
+        for place, base in enumerate(kind.__bases__):
+            self._visit((*path, "__bases__", place), base)
+
+    def _visit_function(self, path: Path, function: FunctionType) -> None:
+        is_library = self._is_library(function.__globals__.get("__name__"))
+        self.values.append((path, function.__code__))
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        for name, cell in cells:  # of a library's too, which may be a decorator
+            self._visit_attribute((*path, name), cell, "cell_contents")
+        if is_library:
+            return
+        self._visit((*path, "__defaults__"), function.__defaults__)
+        self._visit((*path, "__kwdefaults__"), function.__kwdefaults__)
+        self._visit_globals(path, function.__globals__, _names(function.__code__), set())
+
+    def _visit_globals(
+        self, path: Path, scope: dict[str, Any], names: tuple[str, ...], entered: set[int]
+    ) -> None:
+        entered.add(id(scope))
+        for name in names:
+            if name not in scope:
+                continue
+            value = scope[name]
+            if not isinstance(value, ModuleType):
+                if self._undo is not None:
+                    self._undo.append(functools.partial(scope.__setitem__, name, value))
+                self._visit((*path, name), value)
+            elif not self._is_library(value.__name__) and id(vars(value)) not in entered:
+                self._visit_globals((*path, name), vars(value), names, entered)
+
+
+def _wrapped(value: Any) -> dict[str, Any]:
+    """What a callable holds outside its ``__dict__``."""
+    if isinstance(value, MethodType):
+        return {"__func__": value.__func__, "__self__": value.__self__}
+    if isinstance(value, functools.partial):
+        return {"func": value.func, "args": value.args, "keywords": value.keywords}
+    if isinstance(value, staticmethod | classmethod):
+        return {"__func__": value.__func__}
+    return {"fget": value.fget} if isinstance(value, property) else {}
+
+
+def _opaque(value: Any) -> Any:
+    """Something unhashable that cannot be looked into: a pandas table, say."""
+    if hasattr(value, "to_numpy"):
+        return hash(value.to_numpy().tobytes())
+    return repr(value)
+
+
+@functools.lru_cache(maxsize=4096)
+def _names(code: CodeType) -> tuple[str, ...]:
+    inner = (name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part))
+    return tuple(dict.fromkeys((*code.co_names, *inner)))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_installed(package: str) -> bool:
+    return "-packages" in (getattr(sys.modules.get(package), "__file__", None) or "")

@@ -1,0 +1,176 @@
+"""Decides whether a filter's next steps can run compiled, and runs them."""
+
+import warnings
+from collections import OrderedDict
+from typing import TYPE_CHECKING, Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from ..advance import Stretch, has_failed
+from ..inputs import Series
+from ..tensors import holds
+from .fingerprint import Fingerprint
+from .loop import Block, Differentiable
+from .plan import Plan, Request, Uncompilable, flatten, make_plan, matches, rehearse, unflatten
+
+if TYPE_CHECKING:
+    from ..filter import SMCFilter
+
+_BLOCK_STEPS = 1024
+_BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
+_PATIENCE = 8  # steps in a row that may each need a new trace
+_KEPT = 128
+_plans: OrderedDict[Any, Plan] = OrderedDict()  # shared, since PMMH and SVI build filters afresh
+
+
+class Compiler:
+    """The compiled path of one filter. Its methods return None for a step to be taken eagerly."""
+
+    def __init__(self) -> None:
+        self._given_up = False
+        self._misses = 0
+
+    def step(self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]) -> Stretch | None:
+        if self._given_up:
+            return None
+        leaves, form = pytree.tree_flatten((args, kwargs))
+        device = smc._like.device
+        leaves = [torch.tensor(leaf, device=device) if type(leaf) is int else leaf for leaf in leaves]
+        columns = [leaf.unsqueeze(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        return self._advance(smc, columns, form, 1, (args, kwargs))
+
+    def run(self, smc: "SMCFilter", series: Series, row: int) -> Stretch | None:
+        if self._given_up:
+            return None
+        length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // smc._like.numel())
+        if smc.truncate:
+            length = min(length, smc.truncate - row % smc.truncate)
+        leaves, form = pytree.tree_flatten((series.positional, series.named))
+        columns = [None if leaf is None else leaf[row : row + length] for leaf in leaves]
+        return self._advance(smc, columns, form, length, series.row(row))
+
+    def _advance(
+        self, smc: "SMCFilter", leaves: list[Any], form: Any, length: int, first_row: Any
+    ) -> Stretch | None:
+        columns = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+        request = _request(smc, leaves, form, columns)
+        try:
+            found = self._find_plan(smc, request, form, first_row)
+        except Uncompilable as cause:
+            self._given_up = True
+            warnings.warn(f"compile=True, but the filter runs eagerly: {cause}", stacklevel=4)
+            return None
+        if found is None:
+            return None
+        plan, held = found
+        carried = len(request.carry)
+        while True:
+            block = Block(plan, smc._key, smc._steps + 1, length, carried, len(columns))
+            inputs = [*request.carry, *(column[:length] for column in columns), *held]
+            try:
+                outputs = Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
+            except RuntimeError:  # from a sampler or an index: find the step, and let it explain
+                if length == 1:
+                    smc._try_step(*first_row)[0].before.restore()
+                    raise
+                length //= 2
+                continue
+            failed = has_failed(outputs[carried], request.settings)
+            if not holds(failed):
+                return _stretch(smc, plan, request, outputs, length)
+            length = int(failed.any(1).int().argmax())
+            if length == 0:
+                smc._try_step(*first_row, known_increment=outputs[carried][0].detach())
+
+    def _find_plan(
+        self, smc: "SMCFilter", request: Request, form: Any, first_row: Any
+    ) -> tuple[Plan, list[Tensor]] | None:
+        if smc.resampler.lag != 1:
+            raise Uncompilable(f"{smc.resampler!r} runs earlier steps again")
+        fingerprint = Fingerprint(request.roots)
+        held = [value for _, value in fingerprint.tensors]
+        key = (
+            tuple(fingerprint.values),
+            _key_of(form),
+            _key_of(request.structure),
+            tuple((value.shape, value.dtype, value.device) for value in request.carry),
+            tuple((value.shape, value.dtype, value.device, value.requires_grad) for value in request.row),
+            (smc._layout, request.settings, request.differentiable),
+            (torch.distributions.Distribution._validate_args, torch.get_default_dtype(), torch.get_num_threads()),
+        )
+        plan, store = _plans.get(key), pyro.get_param_store()
+        if plan is not None and all(name in store for name in plan.parameters):
+            parameters = {name: pyro.param(name) for name in plan.parameters}
+            if matches(plan, parameters):
+                self._misses = 0
+                return plan, [*held, *parameters.values()]
+
+        self._misses += 1
+        if self._misses > _PATIENCE and smc._steps >= _PATIENCE:
+            raise Uncompilable(
+                "the shapes in the state, or Python values that the step reads, change in every step"
+            )
+        try:
+            rehearsed = rehearse(request)
+        except Uncompilable:
+            raise
+        except Exception as error:
+            smc._try_step(*first_row)[0].before.restore()  # raises the model's own errors
+            raise Uncompilable(f"it needs an integer argument as a Python int ({error})") from None
+        if rehearsed is None:
+            return None
+        try:
+            plan = _plans[key] = make_plan(request, rehearsed)
+        except Exception as error:
+            raise Uncompilable(_reason(error)) from error
+        if len(_plans) > _KEPT:
+            _plans.popitem(last=False)
+        return plan, [*held, *rehearsed.values()]
+
+
+def _key_of(structure: Any) -> Any:
+    context = structure.context
+    children = structure.children() if hasattr(structure, "children") else structure.children_specs
+    return structure.type, tuple(context) if isinstance(context, list) else context, *map(_key_of, children)
+
+
+def _request(smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor]) -> Request:
+    def new_step(row: list[Tensor]) -> Any:
+        filled = [row.pop(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        return smc._new_step(smc._steps + 1, *pytree.tree_unflatten(filled, form))
+
+    others = {place: leaf for place, leaf in enumerate(leaves) if not isinstance(leaf, Tensor)}
+    carry, structure = flatten(smc._population())
+    return Request(
+        new_step,
+        smc.resampler,
+        smc._settings,
+        smc._roots | {"arguments": others},
+        structure,
+        carry,
+        [column[0] for column in columns],
+        smc.differentiable and torch.is_grad_enabled(),
+    )
+
+
+def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, length: int) -> Stretch:
+    carried = len(request.carry)
+    records = dict(zip(plan.columns, outputs[carried + 1 :], strict=True))
+    # Summed in order, so that the result does not depend on where the blocks end.
+    total = torch.cat([smc._log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
+    diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
+    population = unflatten(outputs[:carried], request.structure)
+    return Stretch(length, population, total, plan.evaluations * length, diagnostics, records)
+
+
+def _reason(error: Exception) -> str:
+    name, text = type(error).__name__, str(error).strip().partition("\n")[0]
+    where = "".join(f" {note}" for note in getattr(error, "__notes__", [])[:1])
+    if name in ("DataDependentOutputException", "DynamicOutputShapeException"):
+        return f"the step depends on a tensor's value in Python, by `if`, .item() or a mask ({text}).{where}"
+    if "InvalidCxxCompiler" in f"{name} {text}":
+        return f"there is no C++ compiler ({text})"
+    return f"the step cannot be traced or compiled ({name}: {text}).{where}"

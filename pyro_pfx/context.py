@@ -1,0 +1,169 @@
+"""Answers a hook's questions by running the model's step again."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .outcome import Outcome
+from .population import Population, Values
+from .resamplers.hook import Candidates, Draws, Random
+from .stepping import Given, Step
+from .supports import Distribution, bijection, core
+from .tensors import gather, map_nested, own_index
+
+# Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
+_PIECE = 2**20
+
+
+class _Centres(Given):
+    """Puts every continuous site at its mean, where it has one."""
+
+    def choose(self, name: str, fn: Distribution, layout: Any) -> tuple[Tensor, Tensor | None]:
+        value, _ = super().choose(name, fn, layout)
+        if bijection(fn) is not None:
+            try:
+                mean = core(fn).mean
+            except NotImplementedError:
+                return value, None
+            value = torch.where(mean.isfinite(), mean, value)
+        return value, None
+
+
+class StepContext:
+    """The :class:`~pyro_pfx.resamplers.Context` of one step of a Pyro model."""
+
+    def __init__(
+        self,
+        step: Step,
+        parents: Population,
+        outcome: Outcome,
+        ess_threshold: float,
+        past: tuple[Step, ...] = (),
+        keep_lineage: bool = False,
+    ) -> None:
+        self.parents = parents
+        self.is_init = step.number == 0
+        self.observed = outcome.observed
+        self.diagnostics: dict[str, Tensor] = {}
+        self.evaluations = len(parents)
+        self.outcomes = [outcome]  # the first and the latest run, to explain a failure
+        self._steps = (*past, step)
+        self._ess_threshold = ess_threshold
+        self._keep_lineage = keep_lineage
+        self._piece = max(len(parents), _PIECE // parents.log_weights.shape[1])
+
+    @cached_property
+    def random(self) -> Random:
+        return Random(self.parents.log_weights)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return _draws(self.outcomes[0])
+
+    @property
+    def time(self) -> Tensor:
+        step, like = self._steps[-1], self.parents.log_weights
+        return like.new_full((), step.number) if step.clock is None else step.clock.to(like.dtype)
+
+    def proposed(self, *, density: bool = False) -> Candidates:
+        return self._candidates(self.outcomes[0], None, density)
+
+    def population(self) -> Population:
+        """The particles as the model's step left them."""
+        outcome, notes = self.outcomes[0], self.parents.notes
+        if self._keep_lineage:
+            notes = notes | _lineage(outcome, own_index(self.parents.log_weights))
+        return Population(outcome.state, outcome.weigh(self.parents.log_weights), notes)
+
+    def is_due(self, ess: Tensor) -> Tensor:
+        return ess < (math.inf if self._ess_threshold == 1 else self._ess_threshold * len(self.parents))
+
+    def report(self, name: str, value: Tensor) -> None:
+        self.diagnostics[name] = value.detach()
+
+    def evaluate(
+        self,
+        origins: Tensor | None = None,
+        free: Mapping[str, Tensor] | None = None,
+        fixed: Mapping[str, Tensor] | None = None,
+        *,
+        redraw: Mapping[str, Tensor] | None = None,
+        density: bool = False,
+    ) -> Candidates:
+        given = Given(free or {}, fixed or {}, redraw or {})
+        if origins is None or len(origins) == len(self.parents):
+            return self._evaluate(origins, given, density)
+        try:
+            return self._evaluate_in_pieces(origins, given, density)
+        except (RuntimeError, ValueError):
+            if self._piece == 0:
+                raise
+            self._piece = 0  # the model may have the number of particles written into it
+            return self._evaluate_in_pieces(origins, given, density)
+
+    def evaluate_centres(self) -> Candidates:
+        return self._evaluate(None, _Centres(), density=False)
+
+    def replay(
+        self, back: int, parents: Values, free: Mapping[str, Tensor], fixed: Mapping[str, Tensor]
+    ) -> Candidates:
+        outcome = self._rerun(self._steps[-1 - back], parents, Given(free, fixed), len(self.parents))
+        return self._candidates(outcome, None, density=True)
+
+    def _rerun(self, step: Step, parents: Values, given: Given, count: int) -> Outcome:
+        self.evaluations += count
+        self.outcomes[1:] = []
+        self.outcomes.append(step.rerun(parents, given, count))
+        return self.outcomes[-1]
+
+    def _evaluate(self, origins: Tensor | None, given: Given, density: bool) -> Candidates:
+        parents, count = self.parents.state, len(self.parents)
+        if origins is not None:
+            parents, count = {k: gather(v, origins) for k, v in parents.items()}, len(origins)
+        outcome = self._rerun(self._steps[-1], parents, given, count)
+        return self._candidates(outcome, origins, density)
+
+    def _evaluate_in_pieces(self, origins: Tensor, given: Given, density: bool) -> Candidates:
+        count = len(origins)
+        size = min(self._piece, count) or len(self.parents)
+        if size == count:
+            return self._evaluate(origins, given, density)
+        pieces = []
+        for start in range(0, count, size):
+            rows = torch.arange(start, start + size, device=origins.device).clamp(max=count - 1)
+            parts = (given.free, given.fixed, given.redraw)
+            piece = Given(*({name: value[rows] for name, value in part.items()} for part in parts))
+            pieces.append(self._evaluate(origins[rows], piece, density))
+        return Candidates.joined(pieces, count)
+
+    def _candidates(self, outcome: Outcome, origins: Tensor | None, density: bool) -> Candidates:
+        zeros = self.parents.log_weights.new_zeros(outcome.layout.grid)
+        densities = {}
+        if density:
+            sites = outcome.sites.items()
+            densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
+
+        def notes() -> dict[str, Any]:
+            index = own_index(zeros) if origins is None else origins
+            inherited = map_nested(lambda value: gather(value, index), self.parents.notes)
+            return inherited | (_lineage(outcome, index) if self._keep_lineage else {})
+
+        return Candidates(outcome.state, outcome.weigh(zeros), densities, lambda: _draws(outcome), notes)
+
+
+def _lineage(outcome: Outcome, origins: Tensor) -> dict[str, Any]:
+    sites = {name: site.values for name, site in outcome.sites.items() if site.kind != "delta"}
+    return {"lineage": {"parent": origins, "sites": sites}}
+
+
+def _draws(outcome: Outcome) -> Draws:
+    by_kind: dict[str, dict[str, Tensor]] = {
+        kind: {} for kind in ("continuous", "discrete", "delta", "other")
+    }
+    for name, site in outcome.sites.items():
+        by_kind[site.kind][name] = site.position if site.kind == "continuous" else site.values
+    return Draws(**by_kind)

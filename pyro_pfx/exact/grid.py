@@ -1,0 +1,119 @@
+"""Filtering by numerical integration, for any Pyro model with one scalar latent site."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..densities import log_density
+from ..failures import SMCFailed
+from ..filter import SMCFilter
+from ..inputs import Series, to_tensor
+from ..outcome import Outcome
+from ..population import moments, normalise
+from ..randomness import private_stream
+from ..state import Layout
+from ..stepping import Given, Step
+from ..supports import Distribution
+from .result import ExactResult
+
+_ROWS = 256  # of the transition matrix at a time
+_EDGE_MASS = 1e-4
+
+
+class _OnGrid(Given):
+    """Puts the one latent site at the grid points."""
+
+    def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, None]:
+        if fn.event_shape or fn.batch_shape != layout.leading:
+            raise ValueError(f"the grid filter needs a scalar latent site, and {name!r} is not")
+        return layout.outward(self.fixed["grid"].expand(layout.grid)), None
+
+
+def grid_filter(
+    model: Any,
+    grid: Any,
+    *series: Any,
+    batch_size: int | None = None,
+    init_args: tuple[Any, ...] = (),
+    **named_series: Any,
+) -> ExactResult:
+    """Filter on an evenly spaced ``grid``, at a cost of its length squared for each step.
+
+    The state must be the model's one latent site, and observations must depend on the past only
+    through it. The answer is exact as far as the grid covers the posterior and is finer than
+    it; a warning says if mass reaches an end.
+    """
+    grid = to_tensor(grid).double()
+    gaps = grid.diff() if grid.dim() == 1 else grid[:0]
+    if len(gaps) < 2 or gaps.min() <= 0 or gaps.max() > 1.01 * gaps.min():
+        raise ValueError("grid must be at least three evenly spaced, ascending points")
+    grid = torch.linspace(grid[0], grid[-1], len(grid), dtype=grid.dtype, device=grid.device)
+    spacing = (grid[-1] - grid[0]) / len(gaps)
+    smc = SMCFilter(model, num_particles=len(grid), batch_size=batch_size)
+    layout, points = smc._layout, grid.unsqueeze(1)
+    given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(smc._layout.grid)
+    rows = Series.read(series, named_series).like(grid)
+
+    with private_stream(0):
+        outcome = smc._new_init(tuple(init_args), {})[0].run({}, given)
+        key, site = _only_site(outcome, points)
+        prior = site.log_density(unconstrained=False) + spacing.log()
+        mass, _, log_likelihood = normalise(outcome.weigh(prior))
+        masses = []
+        for number, row in enumerate(rows, 1):
+            step = smc._new_step(number, *row)
+            likelihood, fn = _probe(step, key, given, zeros)
+            predicted = _predict(mass, fn, grid, layout) * spacing
+            mass, _, increment = normalise(predicted.log() + likelihood)
+            if not increment.isfinite().all():
+                raise SMCFailed(f"no point of the grid explains {step.label}")
+            masses.append(mass)
+            log_likelihood = log_likelihood + increment
+    stacked = torch.stack(masses, 1) if masses else zeros[:, None][:, :0]
+    if (stacked[[0, -1]] > _EDGE_MASS).any():
+        warnings.warn("the posterior reaches an end of the grid; widen it", stacklevel=2)
+    mean, variance = moments(grid[:, None, None].expand_as(stacked), stacked)
+    return ExactResult(
+        {key: layout.outward(mean)},
+        {key: layout.outward(variance)},
+        layout.outward(log_likelihood, 0),
+        grid,
+        layout.outward(stacked.transpose(0, 1) / spacing, 2),
+    )
+
+
+def _only_site(outcome: Outcome, points: Tensor) -> tuple[Any, Any]:
+    state = outcome.state
+    if len(outcome.sites) != 1 or len(state) != 1 or (next(iter(state.values())) != points).any():
+        raise ValueError(
+            "the grid filter needs one latent site that is the whole state; the model has sites "
+            f"{list(outcome.sites)} and state {list(state)}"
+        )
+    return next(iter(state)), next(iter(outcome.sites.values()))
+
+
+def _probe(step: Step, key: Any, given: Given, zeros: Tensor) -> tuple[Tensor, Distribution]:
+    """The log-likelihood at each grid point, and the transition from each.
+
+    The parents have no batch dimension to speak of, so neither has a transition that all share.
+    """
+    points = given.fixed["grid"]
+    outcome = step.run({key: points}, given)
+    site = _only_site(outcome, points)[1]
+    likelihood = outcome.weigh(zeros)
+    swapped = step.rerun({key: points.flip(0)}, given, len(points)).weigh(zeros)
+    if not torch.allclose(likelihood, swapped, equal_nan=True):
+        raise ValueError(f"the grid filter cannot follow {step.label}: it observes the previous state")
+    return likelihood.nan_to_num(-math.inf, math.inf, -math.inf), site.declared
+
+
+def _predict(mass: Tensor, fn: Distribution, grid: Tensor, layout: Layout) -> Tensor:
+    parts = []
+    for targets in grid.split(_ROWS):
+        targets = targets.view(-1, *(1,) * len(layout.leading))
+        density = layout.inward(log_density(fn, targets).exp(), 2).expand(-1, len(grid), -1)
+        parts.append(density[..., 0] @ mass if density.shape[2] == 1 else (density * mass).sum(1))
+    return torch.cat(parts)

@@ -1,0 +1,72 @@
+"""Explains a step whose weights are all zero, NaN or infinite."""
+
+import math
+
+import torch
+from pyro.infer.smcfilter import SMCFailed as PyroSMCFailed
+from torch import Tensor
+
+from .densities import has_marginals
+from .outcome import Outcome, Term
+from .supports import core, invalid_parameters
+
+
+class SMCFailed(PyroSMCFailed):
+    """No particle can explain an observation. The filter is as it was before the step."""
+
+
+def is_broken(log_weights: Tensor) -> Tensor:
+    """Where a log-weight is NaN or +inf."""
+    return ~(log_weights < math.inf)
+
+
+def explain(label: str, outcomes: list[Outcome], carried: Tensor, log_total: Tensor) -> ValueError:
+    """The error for a step with this total; ``outcomes`` are runs of it, the first from ``carried``."""
+    broken = bool(is_broken(log_total).any())
+    for outcome in outcomes:
+        running = carried if outcome is outcomes[0] else carried.new_zeros(outcome.layout.grid)
+        for term in outcome.terms:
+            running = torch.where(running == -math.inf, running, running + term.log_weights)
+            if broken and is_broken(running).any():
+                return ValueError(f"site {term.name!r} at {label}: {_cause(term)}")
+            dead = (running == -math.inf).all(0) & (log_total == -math.inf)
+            if not broken and dead.any():
+                return _no_hypothesis(f"site {term.name!r}", label, dead)
+    suspects = dict.fromkeys(repr(term.name) for term in outcomes[0].terms)
+    where = "site " + " or ".join(suspects) if suspects else "the resampler"
+    if broken:
+        return ValueError(f"{where} at {label}: a log-weight is NaN or +inf")
+    return _no_hypothesis(where, label, log_total == -math.inf)
+
+
+def _no_hypothesis(where: str, label: str, dead: Tensor) -> SMCFailed:
+    message = (
+        f"Failed to find feasible hypothesis after {where} at {label}: "
+        "every particle has zero weight"
+    )
+    if len(dead) > 1:
+        message += (
+            f" in filter {dead.nonzero().flatten().tolist()} of the batch. "
+            'With on_failure="continue" it reports -inf and the others go on'
+        )
+    return SMCFailed(message)
+
+
+def _cause(term: Term) -> str:
+    fn, value = core(term.fn), term.value
+    if term.observed and value.isinf().any():
+        return "the observation is infinite (inf); write NaN for a missing one"
+    for name, parameter in vars(fn).items():
+        if isinstance(parameter, Tensor) and parameter.isnan().any():
+            return f"the {name.lstrip('_')} of {type(fn).__name__} is NaN"
+    for name, constraint, invalid in invalid_parameters(fn):
+        if invalid.any():
+            return f"the {name} of {type(fn).__name__} breaks {constraint}, so its density is NaN"
+    if term.observed and value.isnan().any() and not has_marginals(fn):
+        return (
+            f"the observation is partly missing (NaN), and {type(fn).__name__} has no marginal "
+            "for that; mark the whole event as missing"
+        )
+    if not term.observed and not value.isfinite().all():
+        return f"the sampled value is {'NaN' if value.isnan().any() else 'infinite (inf)'}"
+    return f"the log-density is {'NaN' if term.log_weights.isnan().any() else '+inf'}"

@@ -1,0 +1,379 @@
+"""The particle filter."""
+
+import math
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from pyro.distributions import Empirical
+from torch import Tensor
+
+from . import arguments, checkpoint, resamplers
+from .advance import Advance, Settings, Stretch, advance, has_failed, summarise
+from .compiled import Compiler
+from .inputs import Series, step_argument
+from .memory import check_fits
+from .outcome import Outcome
+from .population import Population
+from .progress import progress
+from .randomness import private_stream, stream_key
+from .recording import Columns, Recorder
+from .result import FilterResult, History
+from .snapshot import Snapshot, describe
+from .state import Layout, State
+from .stepping import Step
+from .tensors import holds
+
+
+class SMCFilter:
+    """A particle filter for the models that ``pyro.infer.SMCFilter`` takes.
+
+    Args:
+        model: An object with ``init(state, ...)`` and ``step(state, ...)`` that call
+            ``pyro.sample``. NaN in an observation means missing.
+        guide: A proposal with the same two methods. Sites it leaves out come from the model.
+        num_particles: In each filter.
+        max_plate_nesting: How deeply the model nests ``pyro.plate``.
+        ess_threshold: Resample when the effective sample size falls below this share of the
+            particles. 0 never resamples and 1 always does.
+        resampler: An object from :mod:`pyro_pfx.resamplers`, or a name for its defaults.
+        batch_size: Run this many independent filters. State is ``(particles, batch, ...)``.
+        seed: Makes every run the same. With None each run takes a key from torch's global stream.
+        differentiable: Let the likelihood and the moments carry gradients.
+        compile: Run the steps as compiled code, or warn and say why that cannot be done.
+        gradient: ``"score"`` is consistent for the gradient of the log-likelihood.
+            ``"variational"`` drops the resampling term, which suits learning a guide.
+        truncate: Cut the autograd graph after every this many steps.
+        keep_history: Let ``run`` keep every step's particles, for quantiles and plots.
+        on_failure: When no particle explains an observation, ``"raise"`` ``SMCFailed``, or
+            ``"continue"`` with a log-likelihood of -inf for that filter.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        guide: Any = None,
+        num_particles: int = 1000,
+        max_plate_nesting: int = 0,
+        *,
+        ess_threshold: float = 0.5,
+        resampler: resamplers.Resampler | str = "systematic",
+        batch_size: int | None = None,
+        seed: int | None = None,
+        differentiable: bool = False,
+        compile: bool = False,
+        gradient: str = "score",
+        truncate: int | None = None,
+        keep_history: bool = False,
+        on_failure: str = "raise",
+    ) -> None:
+        def optional(name: str, value: int | None, minimum: float = 1) -> int | None:
+            return None if value is None else arguments.check_integer(name, value, minimum)
+
+        arguments.check_program("model", model)
+        if guide is not None:
+            arguments.check_program("guide", guide)
+        self.model, self.guide = model, guide
+        self.num_particles = arguments.check_integer("num_particles", num_particles)
+        self.max_plate_nesting = arguments.check_integer("max_plate_nesting", max_plate_nesting, 0)
+        self.ess_threshold = arguments.check_probability("ess_threshold", ess_threshold)
+        self.resampler = resamplers.get(resampler)
+        self.batch_size = optional("batch_size", batch_size)
+        self.seed = optional("seed", seed, -math.inf)
+        self.differentiable = arguments.check_flag("differentiable", differentiable)
+        self.gradient = arguments.check_choice("gradient", gradient, ("score", "variational"))
+        self.truncate = optional("truncate", truncate)
+        self.keep_history = arguments.check_flag("keep_history", keep_history)
+        self.on_failure = arguments.check_choice("on_failure", on_failure, ("raise", "continue"))
+        if differentiable and self.resampler.lag != 1:
+            raise ValueError(f"{self.resampler!r} rewrites the past, so it cannot be differentiable")
+        self._compiler = Compiler() if arguments.check_flag("compile", compile) else None
+        self._keep_lineage = False
+
+        self.state = State(self._layout)
+        self.state._log_weights = torch.full(self._layout.leading, -math.log(num_particles))
+        self._steps = -1  # the number of the last step taken; init is 0
+        self._key = 0
+        self._log_likelihood = torch.zeros(self._layout.grid[1], dtype=torch.float64)
+        self._evaluations = 0
+        self._notes: dict[str, Any] = {}
+        self._past: tuple[Step, ...] = ()
+        self._diagnostics: dict[str, Tensor] = {}
+        self._baselines: tuple[Snapshot, ...] = ()  # to find the attributes a checkpoint needs
+
+    def __repr__(self) -> str:
+        batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
+        return (
+            f"SMCFilter({type(self.model).__name__}, num_particles={self.num_particles}{batch}, "
+            f"resampler={self.resampler!r}, steps={max(self._steps, 0)})"
+        )
+
+    @property
+    def log_weights(self) -> Tensor:
+        """Normalised, ``(particles, [batch])``."""
+        stored = self.state._log_weights
+        return stored - stored.logsumexp(0).nan_to_num(neginf=0.0)
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size of the present weights."""
+        population = self._population()
+        ess = torch.where(population.log_total == -math.inf, 0.0, population.ess)
+        return self._layout.outward(ess, 0)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The estimate for everything observed so far."""
+        return self._layout.outward(self._log_likelihood.to(self._like.dtype), 0)
+
+    @property
+    def diagnostics(self) -> dict[str, Tensor]:
+        """What the resampler reported in the last step."""
+        return {name: self._layout.outward(value, 0) for name, value in self._diagnostics.items()}
+
+    def init(self, *args: Any, **kwargs: Any) -> None:
+        """Start afresh with the model's ``init``."""
+        self._start(stream_key(self.seed), args, kwargs)
+
+    def step(self, *args: Any, **kwargs: Any) -> None:
+        """Take one step. If it raises, the filter and the model are as they were before it."""
+        self._require_init("step")
+        args, kwargs = self._convert(args, kwargs, self._like)
+        stretch = self._compiler.step(self, args, kwargs) if self._compiler else None
+        if stretch is None:
+            self._take_step(args, kwargs)
+        else:
+            self._accept(stretch)
+
+    def run(self, *series: Any, init_args: tuple[Any, ...] = (), **named_series: Any) -> FilterResult:
+        """Call ``init(*init_args)``, then ``step`` with each row of the series."""
+        return self._run(stream_key(self.seed), Series.read(series, named_series), init_args)
+
+    def get_empirical(self) -> dict[Hashable, Empirical]:
+        """The weighted particles of each state key, as distributions."""
+        if self.batch_size is None:
+            return {key: Empirical(value, self.log_weights) for key, value in self.state.items()}
+        weights = self.log_weights.T
+        return {key: Empirical(value.transpose(0, 1), weights) for key, value in self.state.items()}
+
+    def detach(self) -> None:
+        """Cut the autograd graph here, so that ``backward`` can be called piece by piece."""
+        self._require_init("detach")
+        self._log_likelihood = self._log_likelihood.detach()
+        self._install(self._population().detach())
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint, for ``torch.save``; it loads with ``weights_only=True``."""
+        self._require_init("state_dict")
+        return checkpoint.save(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a checkpoint of a filter that was built with the same arguments."""
+        checkpoint.load(self, state_dict)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.num_particles, self.batch_size, self.max_plate_nesting)
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(
+            self.ess_threshold, self.gradient, self.on_failure, self.keep_history, self._keep_lineage
+        )
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor on the model's device and in its precision."""
+        return self.state._log_weights
+
+    @property
+    def _roots(self) -> dict[str, Any]:
+        return {"model": self.model, "guide": self.guide, "resampler": self.resampler}
+
+    def _require_init(self, action: str) -> None:
+        if self._steps < 0:
+            raise RuntimeError(f"call init() before {action}()")
+
+    def _population(self) -> Population:
+        log_weights = self._layout.inward(self.state._log_weights)
+        return Population(self.state._collect(), log_weights, self._notes)
+
+    def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
+        before = Snapshot(self._roots)
+        return Step(
+            self.model, self.guide, self._layout, number, args, kwargs, before, self.differentiable
+        )
+
+    @staticmethod
+    def _convert(
+        args: tuple[Any, ...], kwargs: dict[str, Any], like: Tensor | None
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (
+            tuple(step_argument(value, like) for value in args),
+            {name: step_argument(value, like) for name, value in kwargs.items()},
+        )
+
+    def _run(self, key: int, series: Series, init_args: tuple[Any, ...]) -> FilterResult:
+        series, start = self._begin(key, series, init_args)
+        if self.keep_history:  # twice, since the rows are copied when they are stacked
+            self._check_history_fits(2 * series.length, "Drop keep_history, or filter online.")
+        recorder = Recorder(self._layout)
+        if series.length == 0:
+            empty = {name: row.unsqueeze(0)[:0] for name, row in summarise(start, self._settings).items()}
+            recorder.add_block(0, empty)
+        del start
+        for row in progress(range(series.length), "filtering"):
+            if row < self._steps:
+                continue
+            stretch = self._compiler.run(self, series, row) if self._compiler else None
+            if stretch is None:
+                recorder.add_row(summarise(self._take_step(*series.row(row)), self._settings))
+            else:
+                self._accept(stretch)
+                recorder.add_block(stretch.length, stretch.records)
+        return self._result(recorder, series)
+
+    def _begin(self, key: int, series: Series, init_args: tuple[Any, ...]) -> tuple[Series, Advance]:
+        """Initialise for a run, and convert its series now that the model's precision is known."""
+        if not isinstance(init_args, tuple | list):
+            raise TypeError(f"init_args must be a tuple, not {type(init_args).__name__}")
+        start = self._start(key, tuple(init_args), {})
+        return series.like(self._like), start
+
+    def _check_history_fits(self, copies: int, advice: str) -> None:
+        size = copies * sum(value.nbytes for value in (*self.state.values(), self._like))
+        check_fits("the history of the particles", size, self._like.device, advice)
+
+    def _result(self, recorder: Recorder, series: Series) -> FilterResult:
+        history = None
+        if self.keep_history:
+            particles, log_weights = recorder.field("particles"), recorder.field("log_weights")[None]
+            if self.batch_size is not None:
+                particles = Columns({k: value.transpose(1, 2) for k, value in particles.items()})
+                log_weights = log_weights.transpose(1, 2)
+            history = History(particles, log_weights, recorder.field("distinct")[None])
+        return FilterResult(
+            mean=recorder.field("mean"),
+            variance=recorder.field("variance"),
+            ess=recorder.field("ess")[None],
+            log_likelihood=self.log_likelihood,
+            valid=self.resampler.valid,
+            num_particles=self.num_particles,
+            evaluations=self._evaluations,
+            diagnostics=recorder.field("diagnostics"),
+            index=series.index,
+            _history=history,
+        )
+
+    def _new_init(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Step, Tensor | None]:
+        """Step 0, and a tensor that the model holds: the only clue yet to its precision."""
+        step = self._new_step(0, args, kwargs)
+        held = _precision(step.before.tensors)
+        step.args, step.kwargs = self._convert(args, kwargs, held)
+        return step, held
+
+    def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
+        step, held = self._new_init(args, kwargs)
+        with _attempt(step, key):
+            outcome = step.run({})
+            parents = Population({}, self._equal_weights(outcome, held))
+            taken = self._weigh(step, parents, outcome, ())
+        self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
+        self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
+        self._baselines = (step.before, Snapshot(self._roots))
+        self._accept_step(step, taken)
+        return taken
+
+    def _equal_weights(self, outcome: Outcome, held: Tensor | None) -> Tensor:
+        tensors = outcome.tensors()
+        like = _precision(tensors)
+        if like is None:
+            like = torch.empty((), device=tensors[0].device if tensors else None)
+            like = like if held is None else held
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return like.new_full(self._layout.grid, -math.log(self.num_particles), dtype=dtype)
+
+    def _take_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
+        step, taken = self._try_step(args, kwargs)
+        self._accept_step(step, taken)
+        return taken
+
+    def _try_step(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], known_increment: Tensor | None = None
+    ) -> tuple[Step, Advance]:
+        """``known_increment`` is from a compiled attempt that failed, and has to be explained."""
+        step, parents = self._new_step(self._steps + 1, args, kwargs), self._population()
+        with _attempt(step, self._key):
+            outcome = step.run(parents.state, log_weights=parents.log_weights)
+            taken = self._weigh(step, parents, outcome, self._past)
+            if known_increment is not None:
+                raise taken.failure(step.label, known_increment)
+        return step, taken
+
+    def _weigh(self, step: Step, parents: Population, outcome: Outcome, past: Any) -> Advance:
+        settings = self._settings
+        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
+            taken = advance(step, parents, outcome, self.resampler, settings, past)
+        if holds(has_failed(taken.log_increment, settings)):
+            raise taken.failure(step.label)
+        if step.number & (step.number - 1) == 0:  # now and then is enough
+            _warn_of_stray_particles(step)
+        return taken
+
+    def _accept_step(self, step: Step, taken: Advance) -> None:
+        context = taken.context
+        total = self._log_likelihood + taken.log_increment
+        self._accept(Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {}))
+        lag = self.resampler.lag
+        if lag != 1:
+            self._past = (*self._past, step)[0 if lag is None else 1 - lag :]
+
+    def _accept(self, stretch: Stretch) -> None:
+        self._steps += stretch.length
+        self._log_likelihood = stretch.log_likelihood
+        self._evaluations += stretch.evaluations
+        self._diagnostics = stretch.diagnostics
+        population = stretch.population
+        if self.truncate and self._steps and self._steps % self.truncate == 0:
+            population = population.detach()
+        self._install(population)
+
+    def _install(self, population: Population) -> None:
+        layout = self.state._layout = self._layout
+        self.state.clear()
+        self.state.update({key: layout.outward(value) for key, value in population.state.items()})
+        self.state._log_weights = layout.outward(population.log_weights)
+        self._notes = population.notes
+
+
+@contextmanager
+def _attempt(step: Step, key: int) -> Iterator[None]:
+    """Run in the step's own random stream, and undo its effect on the model if it fails."""
+    try:
+        with private_stream(key, step.number):
+            yield
+    except BaseException:
+        step.before.restore()
+        raise
+
+
+def _precision(tensors: list[Tensor]) -> Tensor | None:
+    """The widest floating tensor, preferring one that is not on the CPU."""
+    floats = (value for value in tensors if value.is_floating_point())
+    return max(floats, key=lambda value: (value.element_size(), not value.is_cpu), default=None)
+
+
+def _warn_of_stray_particles(step: Step) -> None:
+    leading, data = step.layout.leading, (*step.args, *step.kwargs.values())
+    for path, value in step.before.changes().items():
+        for item in value[-1:] if isinstance(value, list | tuple) else [value]:
+            is_per_particle = isinstance(item, Tensor) and item.shape[: len(leading)] == leading
+            is_own = path[0] != "resampler" and all(item is not given for given in data)
+            if is_per_particle and is_own and step.layout.particles > 1:
+                warnings.warn(
+                    f"{describe(path)} holds one value for each particle, but only `state` is "
+                    "resampled, so it will not follow its particles. Keep it in `state`.",
+                    stacklevel=2,
+                )

@@ -1,0 +1,22 @@
+"""Ready-made models. They are ordinary Pyro models, and the filter treats them like any other.
+
+Parameters may be numbers or tensors, which may require gradients or, if scalar, have the shape
+``(batch,)``. The ``dtype`` and ``device`` arguments apply to the numbers.
+"""
+
+from .linear import LinearGaussian, LocalLevel, nile
+from .lorenz import Lorenz96
+from .scalar import Growth, StochasticVolatility, VanDerMerwe
+from .tracking import BearingsOnly, RangeBearing
+
+__all__ = [
+    "BearingsOnly",
+    "Growth",
+    "LinearGaussian",
+    "LocalLevel",
+    "Lorenz96",
+    "RangeBearing",
+    "StochasticVolatility",
+    "VanDerMerwe",
+    "nile",
+]

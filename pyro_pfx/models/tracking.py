@@ -1,0 +1,106 @@
+"""A target of nearly constant velocity, seen from the origin. The state is (x, vx, y, vy)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .parameters import Device, Scalar, as_tensors
+
+
+class Bearing(dist.Normal):
+    """A normal error on an angle, measured the short way round. For scales well below π."""
+
+    is_circular = True
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Bearing":
+        return Bearing(self.loc.expand(batch_shape), self.scale.expand(batch_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        turns = ((value - self.loc) / (2 * math.pi)).round()
+        return super().log_prob(value - 2 * math.pi * turns)
+
+
+def _coast(x: Tensor, acceleration: Tensor) -> Tensor:
+    position, velocity = x[..., 0::2], x[..., 1::2]
+    moved = [position + velocity + acceleration / 2, velocity + acceleration]
+    return torch.stack(moved, -1).flatten(-2)
+
+
+class BearingsOnly:
+    """The bearings-only problem of Gordon, Salmond and Smith; the step is ``step(state, y)``.
+
+    Two accelerations, the site ``noise``, drive four components, so ``x`` is a ``Delta`` site.
+    The papers' target starts at ``TRUE_START``: simulate it with that mean and a zero scale.
+    """
+
+    TRUE_START = (-0.05, 0.001, 0.7, -0.055)
+
+    def __init__(
+        self,
+        process_scale: Scalar = 0.001,
+        bearing_scale: Scalar = 0.005,
+        initial_mean: Sequence[float] | Tensor = (0.0, 0.0, 0.4, -0.05),
+        initial_scale: Sequence[float] | Tensor = (0.5, 0.005, 0.3, 0.01),
+        *,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        given = process_scale, bearing_scale, initial_mean, initial_scale
+        self.process_scale, self.bearing_scale, self.initial_mean, self.initial_scale = as_tensors(
+            *given, dtype=dtype, device=device
+        )
+
+    def init(self, state: Any) -> None:
+        start = pyro.sample("start", dist.Normal(torch.zeros_like(self.initial_mean), 1.0).to_event(1))
+        state["x"] = self.initial_mean + self.initial_scale * start
+
+    def step(self, state: Any, y: Tensor | None = None) -> None:
+        push = dist.Normal(self.initial_mean.new_zeros(2), self.process_scale[..., None]).to_event(1)
+        moved = _coast(state["x"], pyro.sample("noise", push))
+        state["x"] = x = pyro.sample("x", dist.Delta(moved, event_dim=1))
+        pyro.sample("y", Bearing(torch.atan2(x[..., 2], x[..., 0]), self.bearing_scale), obs=y)
+
+
+class RangeBearing:
+    """Tracking by range and bearing; the step is ``step(state, y)`` with ``y = (range, bearing)``.
+
+    The two are the sites ``range`` and ``bearing``, and together the site ``y``.
+    """
+
+    def __init__(
+        self,
+        process_scale: Sequence[float] | Tensor = (0.5, 0.2, 0.5, 0.2),
+        range_scale: Scalar = 0.02,
+        bearing_scale: Scalar = 0.001,
+        initial_mean: Sequence[float] | Tensor = (30.0, 0.5, 30.0, 0.5),
+        initial_scale: Sequence[float] | Tensor = (1.0, 0.3, 1.0, 0.3),
+        *,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        given = process_scale, range_scale, bearing_scale, initial_mean, initial_scale
+        (
+            self.process_scale,
+            self.range_scale,
+            self.bearing_scale,
+            self.initial_mean,
+            self.initial_scale,
+        ) = as_tensors(*given, dtype=dtype, device=device)
+
+    def init(self, state: Any) -> None:
+        state["x"] = pyro.sample("x", dist.Normal(self.initial_mean, self.initial_scale).to_event(1))
+
+    def step(self, state: Any, y: Tensor | None = None) -> None:
+        expected = _coast(state["x"], state["x"].new_zeros(()))
+        state["x"] = x = pyro.sample("x", dist.Normal(expected, self.process_scale).to_event(1))
+        east, north = x[..., 0], x[..., 2]
+        given = (None, None) if y is None else y.unbind(-1)
+        distance = dist.Normal((east**2 + north**2).sqrt(), self.range_scale)
+        bearing = Bearing(torch.atan2(north, east), self.bearing_scale)
+        seen = pyro.sample("range", distance, obs=given[0]), pyro.sample("bearing", bearing, obs=given[1])
+        pyro.deterministic("y", torch.stack(seen, -1))

@@ -1,0 +1,115 @@
+"""What one run of a model's step produced."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from .densities import log_density
+from .population import Values
+from .shapes import sum_plates
+from .state import Layout
+from .supports import Distribution, bijection, core, is_delta, is_discrete
+from .tensors import as_rows, is_readable, may_hold
+
+
+@dataclass
+class Site:
+    """A latent site: the distribution it was drawn from (the guide's, if any) and its value."""
+
+    fn: Distribution
+    declared: Distribution  # as written, before it was expanded over the particles
+    value: Tensor
+    given_position: Tensor | None
+    layout: Layout
+
+    @cached_property
+    def transform(self) -> Transform | None:
+        return bijection(self.fn)
+
+    @property
+    def kind(self) -> str:
+        """``continuous``, ``discrete``, ``delta``, or ``other`` (a point on a sphere, say)."""
+        if self.transform is not None:
+            return "continuous"
+        return "delta" if is_delta(self.fn) else "discrete" if is_discrete(self.fn) else "other"
+
+    @property
+    def values(self) -> Tensor:
+        """``(particles, batch, ...)``, as the model sees it."""
+        return self.layout.inward(self.value)
+
+    @cached_property
+    def position(self) -> Tensor:
+        """``(particles, batch, ...)``, in unconstrained space."""
+        if self.given_position is not None:
+            return self.layout.inward(self.given_position)
+        assert self.transform is not None
+        position = self.transform.inv(self.value)
+        if position is not self.value:  # a draw can be rounded onto the boundary
+            far = -math.log(torch.finfo(position.dtype).tiny)
+            position = position.nan_to_num(nan=0.0, posinf=far, neginf=-far)
+        return self.layout.inward(position)
+
+    def log_density(self, unconstrained: bool = True) -> Tensor:
+        """The density that the site is drawn with, whatever masks and scales surround it."""
+        total = self._total(log_density(core(self.fn), self.value))
+        if unconstrained and self.transform is not None:
+            position = self.layout.outward(self.position)
+            if position is not self.value:
+                total = total + self._total(self.transform.log_abs_det_jacobian(position, self.value))
+        return total
+
+    def _total(self, density: Tensor) -> Tensor:
+        return as_rows(self.layout.inward(density)).sum(-1)
+
+
+class Term(NamedTuple):
+    """One site's share of the log-weights."""
+
+    name: str
+    fn: Distribution
+    value: Tensor
+    log_weights: Tensor
+    observed: bool
+
+
+@dataclass
+class Outcome:
+    """The new state, the latent sites and the weights of one run of a step."""
+
+    layout: Layout
+    state: Values = field(default_factory=dict)
+    sites: dict[str, Site] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+    computed: dict[str, Tensor] = field(default_factory=dict)
+    guided: bool = False
+    # Whether each filter observed anything: a plain bool where that is known for all.
+    observed: Tensor | bool = False
+
+    def note_observation(self, present: Tensor | None) -> None:
+        if present is None or self.observed is True:
+            self.observed = True
+        else:
+            self.observed = (sum_plates(present, self.layout) > 0).any(0) | self.observed
+
+    def tensors(self) -> list[Tensor]:
+        """The results, from which the model's device and precision can be read."""
+        weights = [term.log_weights for term in self.terms]
+        return [*self.state.values(), *(site.value for site in self.sites.values()), *weights]
+
+    def weigh(self, carried: Tensor) -> Tensor:
+        """``carried`` plus this step's terms. A particle at -inf stays there, even after a NaN."""
+        if is_readable(carried):
+            total = carried
+            for term in self.terms:
+                total = total + term.log_weights
+            if not may_hold(total.detach().sum().isnan()):
+                return total
+        for term in self.terms:
+            carried = torch.where(carried == -math.inf, carried, carried + term.log_weights)
+        return carried

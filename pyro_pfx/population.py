@@ -1,0 +1,161 @@
+"""Weighted particles and their arithmetic."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tensors import align, as_rows, gather, map_nested, may_be_nonfinite, select
+
+Values = dict[Hashable, Tensor]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Population:
+    """The particles of a batch of filters; a filter without a batch has a batch of one.
+
+    Attributes:
+        state: The model's state, each entry ``(particles, batch, ...)``.
+        log_weights: ``(particles, batch)``.
+        notes: Nested dictionaries of ``(particles, batch, ...)`` tensors that follow their
+            particles through resampling, unseen by the model.
+    """
+
+    state: Values
+    log_weights: Tensor
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.log_weights.shape[0]
+
+    def __repr__(self) -> str:
+        batch = self.log_weights.shape[1]
+        return f"Population(particles={len(self)}, batch={batch}, keys={list(self.state)})"
+
+    @cached_property
+    def _normalisation(self) -> tuple[Tensor, Tensor, Tensor]:
+        return normalise(self.log_weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """Weights that sum to one in each filter."""
+        return self._normalisation[0]
+
+    @property
+    def log_total(self) -> Tensor:
+        """The logarithm of each filter's total weight, ``(batch,)``."""
+        return self._normalisation[2]
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size ``1 / Σ w²``, ``(batch,)``."""
+        return self.weights.detach().square().sum(0).reciprocal()
+
+    def normalised(self) -> "Population":
+        """The same particles with log-weights whose exponentials sum to one."""
+        weights, log_weights, log_total = self._normalisation
+        result = self.with_weights(log_weights)
+        vars(result)["_normalisation"] = weights, log_weights, torch.zeros_like(log_total)
+        return result
+
+    def with_weights(self, log_weights: Tensor) -> "Population":
+        """The same particles under other weights."""
+        return Population(self.state, log_weights, self.notes)
+
+    def take(self, index: Tensor, log_weights: Tensor) -> "Population":
+        """Copies of the particles that ``index`` names, under the given weights."""
+
+        def copy(value: Tensor) -> Tensor:
+            return gather(value, index)
+
+        return Population(map_nested(copy, self.state), log_weights, map_nested(copy, self.notes))
+
+    def resampled(self, index: Tensor) -> "Population":
+        """Equally weighted copies of the particles that ``index`` names.
+
+        The new weights keep the gradient of the old ones, which makes the gradient of the
+        likelihood consistent (Ścibior and Wood, "Differentiable Particle Filtering without
+        Modifying the Forward Pass").
+        """
+        log_weights = self.log_weights.new_full(index.shape, -math.log(index.shape[0]))
+        if self.log_weights.requires_grad:
+            log_weights = log_weights + gradient_only(gather(self._normalisation[1], index))
+        return self.take(index, log_weights)
+
+    def where(self, condition: Tensor, other: "Population") -> "Population":
+        """This population in the filters where ``condition`` holds, and ``other`` elsewhere."""
+        mask = condition.reshape(1, -1)
+
+        def choose(mine: Tensor, theirs: Tensor) -> Tensor:
+            return select(mask, mine, theirs)
+
+        return Population(
+            map_nested(choose, self.state, other.state),
+            choose(self.log_weights, other.log_weights),
+            map_nested(choose, self.notes, other.notes),
+        )
+
+    def detach(self) -> "Population":
+        """The same population, cut from the autograd graph."""
+        state, notes = (map_nested(Tensor.detach, part) for part in (self.state, self.notes))
+        return Population(state, self.log_weights.detach(), notes)
+
+
+def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Normalised weights, their logarithms and the log of the total, along dimension 0.
+
+    A filter whose total is zero, infinite or NaN says so in that total and gets equal weights,
+    so that whatever follows still indexes within range.
+    """
+    top = log_weights.detach().amax(0)
+    shifted = log_weights - top
+    if may_be_nonfinite(top):
+        shifted = torch.where(top.isfinite(), shifted, 0.0)
+    weights = shifted.exp()
+    total = weights.sum(0)
+    log_total = total.log()
+    return weights / total, shifted - log_total, top + log_total
+
+
+def gradient_only(log_value: Tensor) -> Tensor:
+    """Zeros that have the gradient of ``log_value`` wherever it is finite."""
+    finite = torch.where(log_value.isfinite(), log_value, 0.0)
+    return finite - finite.detach()
+
+
+def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean and variance over dimension 0."""
+    if not value.is_floating_point():
+        value = value.to(weights.dtype)
+    weights = align(weights.to(value.dtype), value)
+    rough = (weights * value).sum(0)
+    if may_be_nonfinite(rough):  # a particle of zero weight may hold anything
+        value = torch.where(weights > 0, value, 0.0)
+        rough = (weights * value).sum(0)
+    # A second pass about the rough mean keeps float32 accurate far from zero.
+    rough = rough.detach()
+    offset = value - rough
+    weighted = weights * offset
+    shift = weighted.sum(0)
+    variance = (weighted * offset).sum(0) - shift * shift
+    return rough + shift, variance.clamp(min=0)
+
+
+def count_distinct(population: Population) -> Tensor:
+    """How many different states each filter holds, ``(batch,)``, by a 64-bit hash of each."""
+    code = torch.zeros_like(population.log_weights, dtype=torch.int64)
+    for value in population.state.values():
+        bits = (as_rows(value.detach()).double() + 0.0).view(torch.int64)
+        place = torch.arange(bits.shape[-1], device=bits.device)
+        code = _scramble(code + _scramble(_scramble(bits) + place).sum(-1))
+    ordered = code.sort(0).values
+    return 1 + (ordered[1:] != ordered[:-1]).sum(0)
+
+
+def _scramble(bits: Tensor) -> Tensor:
+    bits = (bits ^ ((bits >> 32) & 0xFFFFFFFF)) * 0x2545F4914F6CDD1D
+    return bits ^ ((bits >> 32) & 0xFFFFFFFF)

@@ -1,0 +1,42 @@
+"""The auxiliary particle filter."""
+
+import math
+
+import torch
+
+from ..arguments import check_positive
+from ..population import Population, normalise
+from ..tensors import gather
+from . import selection
+from .hook import Context, Resampler, only_where, usable
+
+
+class Auxiliary(Resampler):
+    """Pitt and Shephard, "Filtering via Simulation: Auxiliary Particle Filters".
+
+    Chooses parents by how well the mean of their transition explains the new observation, draws
+    their children afresh and divides the look-ahead out of the weights. It does so whenever the
+    ESS of the look-ahead weights is low.
+
+    Args:
+        defensive: The share of parents chosen by their plain weights, which bounds the weights.
+    """
+
+    valid = True
+
+    def __init__(self, defensive: float = 0.1) -> None:
+        self.defensive = check_positive("defensive", defensive, 1)
+
+    def improve(self, population: Population, context: Context) -> Population:
+        if context.is_init or context.observed is False:
+            return population
+        carried = context.parents.log_weights
+        with torch.no_grad():
+            ahead = normalise(carried + usable(context.evaluate_centres().log_weights))[0]
+            chances = torch.lerp(ahead, context.parents.weights.to(ahead.dtype), self.defensive)
+        origins = selection.systematic(chances)
+        children = context.evaluate(origins)
+        correction = gather(carried - chances.log(), origins) - math.log(len(origins))
+        log_weights = torch.where(correction == -math.inf, correction, correction + children.log_weights)
+        due = context.is_due(chances.square().sum(0).reciprocal()) & context.observed
+        return only_where(due, children.population(log_weights), population)

@@ -1,0 +1,229 @@
+"""Makes any search valid, by using it only to build a proposal."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arguments import check_integer, check_positive
+from ..population import Population, gradient_only, normalise
+from ..tensors import as_rows, gather, own_index
+from . import kernels, selection
+from .hook import Candidates, Context, Resampler, only_where
+from .search import Fitness, Search
+from .space import Space
+
+_WIDENING = 1.1  # a proposal errs more safely on the wide side
+_COPY_DISCRETE = 0.7  # how often a child takes its kernel's discrete values
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class _Mixture(NamedTuple):
+    """A proposal for each parent: Gaussian kernels, and last the step's own proposal."""
+
+    peaks: Tensor  # (parents, kernels, batch, dimensions)
+    shapes: kernels.Kernels
+    discrete: dict[str, Tensor]  # (kernels, batch, ...)
+    log_shares: Tensor  # (parents, kernels + 1, batch), summing to one over the first two
+
+
+class Corrected(Resampler):
+    """Any search, with a valid posterior and an unbiased likelihood.
+
+    The propagated particles are scouts for the search, which climbs prior times likelihood.
+    Gaussian kernels are fitted where scouts end up, and shifted to suit each parent. Fresh
+    children are drawn from them and given exact importance weights, and the scouts are dropped.
+    What the search does therefore affects only the variance. Time and memory are linear in the
+    number of particles.
+
+    Args:
+        search: A :class:`Search`, or the name of one.
+        kernels: How many. Half start from searched scouts and half from unsearched ones.
+        defensive: The share of children drawn as the plain filter would, which bounds the weights.
+        refinements: Newton steps that fit each kernel to its mode.
+        passes: Newton steps that shift each kernel for each parent. More help where a site is
+            noise that reaches the observation through a nonlinear function.
+    """
+
+    valid = True
+
+    def __init__(
+        self,
+        search: Search | str,
+        kernels: int = 8,
+        defensive: float = 0.1,
+        refinements: int = 4,
+        passes: int = 1,
+    ) -> None:
+        from .registry import get
+
+        found = get(search)
+        if not isinstance(found, Search):
+            raise TypeError(f"Corrected needs a Search, and {found!r} is none")
+        self.search = found
+        self.kernels = check_integer("kernels", kernels, 2)
+        self.defensive = check_positive("defensive", defensive, 0.99)
+        self.refinements = check_integer("refinements", refinements, 0)
+        self.passes = check_integer("passes", passes, 0)
+
+    def improve(self, population: Population, context: Context) -> Population:
+        # Whether to correct may depend on the data, but on the scouts it would bring a bias.
+        if context.observed is False:
+            return population
+        space = Space(context)
+        if not space.dimensions:
+            return population
+        with torch.no_grad():
+            mixture = self._mixture(space, context)
+        return only_where(context.observed, self._children(mixture, space, context), population)
+
+    def _anchors(self, space: Space, context: Context) -> tuple[Tensor, Tensor]:
+        """The positions where the kernels start, and the particles that they descend from."""
+        alive = normalise(context.parents.log_weights.clamp(min=-1e4) * 0.25)[0]
+        limited = Space(context, self.search.sites, overwrite=False)
+        searched = self.kernels // 2 if limited.dimensions else 0
+        unsearched = selection.systematic(alive, self.kernels - searched)
+        if not searched:
+            return gather(space.whole, unsearched), unsearched
+        fitness = Fitness(limited, context, posterior=True)
+        scouts, origins = self.search._find(limited, fitness, context.random)
+        scouts = torch.where(scouts.isfinite(), scouts, limited.positions)
+        score = fitness(scouts, origins)
+        if origins is None:
+            score, origins = score + fitness.carried, own_index(score)
+        # Heavy tails, so that one lucky scout does not take every kernel.
+        chosen = selection.systematic(normalise(-2 * (score.amax(0) - score).log1p())[0], searched)
+        found = gather(limited.complete(scouts, origins), chosen)
+        return (
+            torch.cat([found, gather(space.whole, unsearched)]),
+            torch.cat([gather(origins, chosen), unsearched]),
+        )
+
+    def _mixture(self, space: Space, context: Context) -> _Mixture:
+        starts, anchors = self._anchors(space, context)
+        inherited = {name: gather(value, anchors) for name, value in context.draws.inherited.items()}
+
+        def log_target(points: Tensor, parents: Tensor) -> Tensor:
+            shape = points.shape[:-1]
+            fixed = {
+                name: value.expand(shape + value.shape[2:]).flatten(0, len(shape) - 2)
+                for name, value in inherited.items()
+            }
+            free = space.packing.unpack(points.flatten(0, -3))
+            origins = parents.expand(shape).flatten(0, -2)
+            return context.evaluate(origins, free, fixed, density=True).log_target.view(shape)
+
+        spread = (space.whole - space.whole[:1]).std(0, correction=0)
+        spread = torch.where(spread > 0, spread, 1.0)
+        shapes = kernels.fit(lambda points: log_target(points, anchors), starts, spread, self.refinements)
+        everyone = own_index(space.whole).unsqueeze(1)
+        peaks, heights = kernels.recentre(
+            lambda points: log_target(points, everyone), shapes, len(everyone), self.passes
+        )
+        discrete = {name: inherited[name] for name in context.draws.discrete}
+        mass = heights + shapes.log_volume
+        mass = mass - _log_overlap(peaks, mass, shapes, discrete)
+
+        carried = context.parents.log_weights.unsqueeze(1)
+        guided = _spread_over_modes((carried + mass).nan_to_num(-math.inf, -math.inf, -math.inf))
+        plain = normalise(carried)[1]
+        log_shares = [guided + math.log1p(-self.defensive), plain + math.log(self.defensive)]
+        widened = kernels.Kernels(shapes.centre, shapes.frame * _WIDENING)
+        return _Mixture(peaks, widened, discrete, torch.cat(log_shares, 1))
+
+    def _children(self, mixture: _Mixture, space: Space, context: Context) -> Population:
+        origins, log_weights, log_shares = _choose_parents(mixture, context)
+        peaks = gather(mixture.peaks.transpose(1, 2), origins).transpose(1, 2)
+        component = _choose_components(log_shares)
+        plain, kernel = component == self.kernels, component.clamp(max=self.kernels - 1)
+
+        noise = context.random.normal(len(peaks), 1, *peaks.shape[2:]).to(peaks.dtype)
+        points = peaks + kernels.transform(mixture.shapes.frame, noise.expand_as(peaks))
+        points = points.take_along_dim(kernel[:, None, :, None], 1).squeeze(1)
+        redraw = dict.fromkeys(context.draws.continuous, plain)
+        if mixture.discrete:
+            afresh = plain | (context.random.uniform(*plain.shape) >= _COPY_DISCRETE)
+            redraw |= dict.fromkeys(mixture.discrete, afresh)
+        fixed = {name: gather(value, kernel) for name, value in mixture.discrete.items()}
+        free = space.packing.unpack(points)
+        children = context.evaluate(origins, free, fixed, redraw=redraw, density=True)
+
+        with torch.no_grad():
+            ratio = _log_proposal_ratio(mixture, peaks, log_shares, children, space)
+        log_density = sum(children.log_densities[name] for name in redraw)
+        assert isinstance(log_density, Tensor)
+        possible = (plain | (log_density > -math.inf)) & (log_weights > -math.inf)
+        log_weights = log_weights + children.log_weights - ratio
+        if log_density.requires_grad:  # the children are constants, so their density carries it
+            log_weights = log_weights + gradient_only(log_density)
+        return children.population(torch.where(possible, log_weights, -math.inf))
+
+
+def _log_overlap(
+    peaks: Tensor, mass: Tensor, shapes: kernels.Kernels, discrete: dict[str, Tensor]
+) -> Tensor:
+    """How many kernels share each one's mode, so that the mode is counted once."""
+    others = peaks.unsqueeze(2) - peaks.unsqueeze(1)
+    distance = kernels.transform(shapes.inverse_frame(), others).square().sum(-1)
+    lesser = (mass.unsqueeze(2) - mass.unsqueeze(1)).nan_to_num(0.0).clamp(max=0)
+    overlap = (lesser - distance / 4).clamp(min=-50).exp()
+    for value in discrete.values():
+        overlap = overlap * (as_rows(value).unsqueeze(1) == as_rows(value)).all(-1)
+    return overlap.sum(1).log()
+
+
+def _spread_over_modes(log_mass: Tensor) -> Tensor:
+    """Normalise over parents and kernels, giving faint modes more children than their due.
+
+    A mode that is faint now may be the only one left after the next observation.
+    """
+    _, within, log_total = normalise(log_mass)
+    due = normalise(log_total)[0]
+    flattened = normalise(log_total * 0.25)[0]
+    return within + torch.lerp(due, flattened, 0.25).log()
+
+
+def _choose_parents(mixture: _Mixture, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+    """Each child's parent, the weight it inherits, and its parent's mixture proportions."""
+    log_chances = mixture.log_shares.logsumexp(1)
+    chances, count = normalise(log_chances)[0], len(log_chances)
+    due = context.is_due(chances.square().sum(0).reciprocal())
+    origins = torch.where(due, selection.systematic(chances), own_index(chances))
+    log_chances = gather(log_chances, origins)
+    expected_children = torch.where(due, log_chances + math.log(count), 0.0)
+    log_shares = gather(mixture.log_shares.transpose(1, 2), origins).transpose(1, 2)
+    return (
+        origins,
+        gather(context.parents.log_weights, origins) - expected_children,
+        (log_shares - log_chances.unsqueeze(1)).nan_to_num(0.0, 0.0, -math.inf),
+    )
+
+
+def _choose_components(log_shares: Tensor) -> Tensor:
+    """Each point of a shifted golden-ratio sequence is uniform, and together they are even."""
+    count, _, batch = log_shares.shape
+    steps = torch.arange(count, dtype=torch.float64, device=log_shares.device).unsqueeze(1)
+    points = (torch.rand(batch, dtype=torch.float64, device=steps.device) + steps * _GOLDEN).frac()
+    reach = log_shares.exp().cumsum(1, dtype=torch.float64)
+    return (reach[:, :-1] <= points.unsqueeze(1) * reach[:, -1:]).sum(1)
+
+
+def _log_proposal_ratio(
+    mixture: _Mixture, peaks: Tensor, log_shares: Tensor, children: Candidates, space: Space
+) -> Tensor:
+    """The density of the mixture over that of the step's own proposal, at each child."""
+    draws, densities, shapes = children.draws(), children.log_densities, mixture.shapes
+    offsets = space.packing.pack(draws.continuous).unsqueeze(1) - peaks
+    distance = kernels.transform(shapes.inverse_frame(), offsets).square().sum(-1)
+    ratio = -0.5 * (distance + space.dimensions * math.log(2 * math.pi)) - shapes.log_volume
+    for name in draws.continuous:
+        ratio = ratio - densities[name].unsqueeze(1)
+    if draws.discrete:
+        copied = torch.full_like(ratio, math.log(_COPY_DISCRETE))
+        for name, value in draws.discrete.items():
+            same = (as_rows(value).unsqueeze(1) == as_rows(mixture.discrete[name])).all(-1)
+            copied = torch.where(same, copied - densities[name].unsqueeze(1), -math.inf)
+        ratio = ratio + torch.logaddexp(copied, torch.full_like(ratio, math.log1p(-_COPY_DISCRETE)))
+    ratio = (log_shares[:, :-1] + ratio).nan_to_num(-math.inf, math.inf, -math.inf)
+    return torch.cat([ratio, log_shares[:, -1:]], 1).logsumexp(1)

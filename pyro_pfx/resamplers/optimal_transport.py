@@ -1,0 +1,83 @@
+"""Resampling by entropy-regularised optimal transport."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..arguments import check_integer, check_positive
+from ..memory import check_fits
+from ..population import Population
+from .hook import Context, Resampler
+from .space import Packing
+
+_MATRICES = 6  # of N × N, alive at once
+
+
+class OptimalTransport(Resampler):
+    """Corenflos, Thornton, Deligiannidis and Doucet's differentiable resampling.
+
+    The paper is "Differentiable Particle Filtering via Entropy-Regularized Optimal Transport".
+    Each new particle is an average of old ones under a Sinkhorn plan, so the result is smooth in
+    weights and positions, and somewhat too narrow. Time and memory grow as N². Components of the
+    state that hold whole numbers are drawn from the plan instead.
+
+    Args:
+        epsilon: The regularisation, on the scale of the standardised state.
+        iterations: Sinkhorn iterations, in the log domain. The last one carries the gradient.
+    """
+
+    keeps_ancestry = False
+
+    def __init__(self, epsilon: float = 0.1, iterations: int = 20) -> None:
+        self.epsilon = check_positive("epsilon", epsilon)
+        self.iterations = check_integer("iterations", iterations)
+
+    def improve(self, population: Population, context: Context) -> Population:
+        if context.is_init:
+            weights = population.log_weights
+            check_fits(
+                f"optimal transport between {len(weights):,} particles",
+                _MATRICES * len(weights) * weights.nbytes,
+                weights.device,
+                "Its cost is quadratic: use fewer particles, or the soft or systematic resampler.",
+            )
+        return population
+
+    def resample(self, population: Population, context: Context) -> Population:
+        floats = {key: value for key, value in population.state.items() if value.is_floating_point()}
+        packing = Packing(floats)
+        if not packing.dimensions:
+            return super().resample(population, context)
+        alive = (population.log_weights > -math.inf).unsqueeze(-1)
+        points = torch.where(alive, packing.pack(floats), 0.0).transpose(0, 1)
+        alive = alive.transpose(0, 1)
+        centre = (points.sum(1, keepdim=True) / alive.sum(1, keepdim=True)).detach()
+        offsets = torch.where(alive, points - centre, 0.0)
+        plan = self._plan(offsets, population.log_weights.T.to(points.dtype))
+
+        reach = plan.detach().cumsum(1)
+        pick = context.random.uniform(len(plan), 1, len(population)) * reach[:, -1:]
+        origins = (reach <= pick).sum(1).clamp(max=len(population) - 1).T
+        equal = torch.full_like(population.log_weights, -math.log(len(population)))
+        copies = population.take(origins, equal)
+        whole = (points == points.round()).all(1)
+        averaged = (centre + plan.mT @ offsets).transpose(0, 1)
+        inherited = packing.pack(copies.state)
+        moved = packing.unpack(torch.where(whole, inherited, averaged))
+        return Population(copies.state | moved, equal, copies.notes)
+
+    def _plan(self, offsets: Tensor, log_weights: Tensor) -> Tensor:
+        """``(batch, old, new)``, with columns that sum to one."""
+        spread = offsets.detach().square().mean(1, keepdim=True) * offsets.shape[-1]
+        scaled = offsets * torch.where(spread > 0, spread.rsqrt(), 0.0)
+        # Of the squared distance only the cross term matters: the potentials absorb the rest.
+        closeness = scaled @ scaled.mT / self.epsilon
+        new = -0.5 * closeness.detach().diagonal(dim1=1, dim2=2).unsqueeze(1)
+        log_weights = log_weights.unsqueeze(2)
+        with torch.no_grad():
+            for _ in range(self.iterations - 1):
+                old = log_weights - (closeness + new).logsumexp(2, keepdim=True)
+                new = -(closeness + old).logsumexp(1, keepdim=True)
+        old = log_weights - (closeness + new).logsumexp(2, keepdim=True)
+        return (closeness + old).softmax(1)

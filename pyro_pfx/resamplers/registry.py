@@ -1,0 +1,78 @@
+"""Resamplers by name."""
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from functools import partial
+
+from .auxiliary import Auxiliary
+from .backtracking_search import BacktrackingSearch
+from .binary_genetic import BinaryGenetic
+from .classic import Multinomial, Residual, Stratified, Systematic
+from .corrected import Corrected
+from .crow_search import ChaoticCrowSearch
+from .genetic import Genetic
+from .gravitational_field import GravitationalField, ImprovedGravitationalField
+from .hook import Resampler
+from .jitter import Regularized, Roughening
+from .one_step_genetic import OneStepGenetic
+from .optimal_transport import OptimalTransport
+from .particle_swarm import ParticleSwarm
+from .rejuvenate import Rejuvenate
+from .soft import Soft
+
+_SEARCHES = {
+    "genetic": Genetic,
+    "binary-genetic": BinaryGenetic,
+    "one-step-genetic": OneStepGenetic,
+    "gravitational-field": GravitationalField,
+    "improved-gravitational-field": ImprovedGravitationalField,
+    "chaotic-crow-search": ChaoticCrowSearch,
+    "particle-swarm": ParticleSwarm,
+    "backtracking-search": BacktrackingSearch,
+}
+
+_FACTORIES: dict[str, Callable[[], Resampler]] = {
+    "systematic": Systematic,
+    "stratified": Stratified,
+    "residual": Residual,
+    "multinomial": Multinomial,
+    "auxiliary": Auxiliary,
+    "roughening": Roughening,
+    "regularized": Regularized,
+    **_SEARCHES,
+    **{f"corrected-{name}": partial(Corrected, name) for name in _SEARCHES},
+    "rejuvenate": Rejuvenate,
+    "soft": Soft,
+    "optimal-transport": OptimalTransport,
+}
+
+
+def names() -> list[str]:
+    """Every name that ``resampler=`` takes."""
+    return list(_FACTORIES)
+
+
+def get(resampler: Resampler | str) -> Resampler:
+    """The resampler that a name stands for; a resampler is returned as it is."""
+    if isinstance(resampler, Resampler):
+        return resampler
+    if isinstance(resampler, type) and issubclass(resampler, Resampler):
+        raise TypeError(f"resampler must be an instance: write {resampler.__name__}(), not the class")
+    if not isinstance(resampler, str):
+        raise TypeError(f"resampler must be a Resampler or a name, not {resampler!r}")
+    if resampler not in _FACTORIES:
+        near = get_close_matches(resampler.lower(), _FACTORIES)
+        near += [name for name in _FACTORIES if resampler.lower() in name and name not in near]
+        hint = f"Did you mean {' or '.join(map(repr, near))}?" if near else f"The names are {names()}."
+        raise ValueError(f"unknown resampler {resampler!r}. {hint}")
+    return _FACTORIES[resampler]()
+
+
+def valid_alternative(resampler: Resampler) -> str:
+    """What to write instead of a heuristic resampler."""
+    for name, kind in _SEARCHES.items():
+        if type(resampler) is kind:
+            return repr(f"corrected-{name}")
+    if hasattr(resampler, "search"):
+        return f"Corrected({type(resampler).__name__}())"
+    return "'systematic' or 'rejuvenate'"

@@ -1,0 +1,121 @@
+"""Metropolis moves after resampling."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import check_integer
+from ..population import Population
+from ..tensors import gather, map_nested, select
+from .hook import Context, Random, Resampler
+from .space import Packing
+
+# The latent sites of the steps in the window, oldest first, by place in the window.
+Window = dict[int, dict[str, Any]]
+
+
+class Rejuvenate(Resampler):
+    """Systematic resampling, then Metropolis moves over the recent past of each particle.
+
+    A move adds a multiple of the difference between two other particles (differential
+    evolution), in all components or in a random subset (crossover). It is symmetric, so the
+    posterior stays invariant. Discrete sites are left as they are. The share of moves accepted
+    is reported as the diagnostic ``acceptance``.
+
+    Args:
+        lag: Move the continuous sites of this many steps, ``init`` included while it is among
+            them. None always goes back to ``init``, as static parameters need; its cost grows
+            with the length of the series.
+        moves: Metropolis moves of each particle. Each runs the model once for every step of the lag.
+    """
+
+    valid = True
+    keeps_ancestry = False
+
+    def __init__(self, lag: int | None = 32, moves: int = 8) -> None:
+        self._lag = None if lag is None else check_integer("lag", lag)
+        self.moves = check_integer("moves", moves)
+
+    @property
+    def lag(self) -> int | None:
+        return self._lag
+
+    def __repr__(self) -> str:
+        return f"Rejuvenate(lag={self.lag}, moves={self.moves})"
+
+    def improve(self, population: Population, context: Context) -> Population:
+        frames = list(population.notes.get("window", {}).values())
+        frames.append(
+            {
+                "parents": context.parents.state if self.lag else {},
+                "free": context.draws.continuous,
+                "fixed": context.draws.inherited,
+                "log_target": context.proposed(density=True).log_target,
+            }
+        )
+        window = dict(enumerate(frames[-self.lag :] if self.lag else frames))
+        context.report("acceptance", torch.full_like(population.log_weights[0], torch.nan))
+        return Population(population.state, population.log_weights, population.notes | {"window": window})
+
+    def resample(self, population: Population, context: Context) -> Population:
+        packing = Packing(_free(population.notes["window"]))
+        copies = super().resample(population, context)
+        if not packing.dimensions:
+            return copies
+        unweighted = packing.pack(_free(population.notes["window"]))
+        current = {"state": copies.state, "window": copies.notes["window"]}
+        accepted = []
+        for _ in range(self.moves):
+            positions = packing.pack(_free(current["window"]))
+            step = _difference_step(positions, unweighted, packing, context.random)
+            trial = self._replay(current["window"], packing.unpack(positions + step), context)
+            gain = _log_target(trial["window"]) - _log_target(current["window"])
+            accept = context.random.uniform(*gain.shape).log() < gain
+            current = map_nested(lambda new, old, accept=accept: select(accept, new, old), trial, current)
+            accepted.append(accept & (step != 0).any(-1))
+        rate = torch.cat(accepted).to(copies.log_weights.dtype).mean(0)
+        context.report("acceptance", torch.where(context.is_due(population.ess), rate, torch.nan))
+        notes = copies.notes | {"window": current["window"]}
+        return Population(current["state"], copies.log_weights, notes)
+
+    def _replay(self, window: Window, free: dict[Any, Tensor], context: Context) -> dict[str, Any]:
+        state, moved = window[0]["parents"], {}
+        for place, frame in window.items():
+            positions = {name: free[place, name] for name in frame["free"]}
+            found = context.replay(len(window) - 1 - place, state, positions, frame["fixed"])
+            parents = state if self.lag else {}
+            moved[place] = frame | {"parents": parents, "free": positions, "log_target": found.log_target}
+            state = found.state
+        return {"state": state, "window": moved}
+
+
+def _free(window: Window) -> dict[Any, Tensor]:
+    return {(place, name): value for place in window for name, value in window[place]["free"].items()}
+
+
+def _log_target(window: Window) -> Tensor:
+    return torch.stack([frame["log_target"] for frame in window.values()]).sum(0, dtype=torch.float64)
+
+
+def _difference_step(positions: Tensor, unweighted: Tensor, packing: Packing, random: Random) -> Tensor:
+    """A symmetric step. Nothing about it depends on where the particle itself is."""
+    count, batch, dimensions = positions.shape
+    # A quarter of the pairs are from before resampling, which may have left only copies of one.
+    pool = count * (random.uniform(count, batch) < 0.25)
+    donors = torch.cat([positions, unweighted])
+    first, second = (gather(donors, pool + random.integers(count, count, batch)) for _ in range(2))
+
+    # All of the window, its first step (where static parameters are), one step, or a crossover.
+    places = [place for (place, _), size in packing.sizes.items() for _ in range(size)]
+    column_place = torch.tensor(places, device=positions.device)
+    one_place = column_place[random.integers(dimensions, count, batch, 1)]
+    crossed = random.uniform(*positions.shape) < random.uniform(count, batch, 1)
+    kind = random.uniform(count, batch, 1)
+    block = column_place == torch.where(kind < 0.75, places[0], one_place)
+    changing = (kind < 0.5) | torch.where(kind < 0.9, block, crossed | (column_place == one_place))
+
+    size = changing.sum(-1, keepdim=True).to(positions.dtype)
+    scale = 2.38 * (2 * size).rsqrt() * torch.exp(0.5 - 2 * random.uniform(count, batch, 1).square())
+    noise = 1 + 0.01 * random.normal(*positions.shape)  # to leave the span of the population
+    return changing * scale * noise * (first - second)

@@ -1,0 +1,73 @@
+"""Draws particle indices from ``(particles, batch)`` weights.
+
+Weights are summed in float64, because float32 sums drift at a million particles. Every scheme
+gives a particle of zero weight an empty share of the unit interval, so it is never chosen.
+"""
+
+import torch
+from torch import Tensor
+
+from ..population import normalise
+
+
+def _cumulative(weights: Tensor) -> Tensor:
+    total = weights.detach().cumsum(0, dtype=torch.float64)
+    return total / total[-1]
+
+
+def _uniform(like: Tensor, count: int) -> Tensor:
+    return torch.rand(count, like.shape[1], dtype=torch.float64, device=like.device)
+
+
+def _from_ends(ends: Tensor, count: int) -> Tensor:
+    """The index in which the copies of particle ``i`` end before place ``ends[i]``. Linear time."""
+    marks = torch.zeros(count + 1, ends.shape[1], dtype=torch.int32, device=ends.device)
+    ones = marks.new_ones(()).expand_as(ends[:-1])
+    marks = marks.scatter_add_(0, ends[:-1].clamp(0, count), ones)
+    return marks[:-1].cumsum(0)
+
+
+def _locate(cumulative: Tensor, points: Tensor) -> Tensor:
+    index = torch.searchsorted(cumulative.T.contiguous(), points.T.contiguous(), right=True)
+    return index.T.clamp(max=len(cumulative) - 1)
+
+
+def systematic(weights: Tensor, count: int | None = None) -> Tensor:
+    """Evenly spaced points with one random offset."""
+    count = len(weights) if count is None else count
+    ends = _uniform(weights, 1).add(_cumulative(weights), alpha=count)
+    return _from_ends(ends.long(), count)
+
+
+def stratified(weights: Tensor) -> Tensor:
+    """One random point in each of equally long intervals."""
+    count = len(weights)
+    scaled = _cumulative(weights) * count
+    interval = scaled.long().clamp(0, count - 1)
+    passed = _uniform(weights, count).gather(0, interval) < scaled - interval
+    return _from_ends(interval + passed, count)
+
+
+def multinomial(weights: Tensor) -> Tensor:
+    """Independent draws, in ascending order, which is kind to the cache."""
+    gaps = -(-_uniform(weights, len(weights) + 1)).log1p()
+    return _locate(_cumulative(weights), _cumulative(gaps)[:-1])
+
+
+def roulette(log_weights: Tensor) -> Tensor:
+    """Independent draws, in the order in which they are made."""
+    weights = normalise(log_weights.detach())[0]
+    return _locate(_cumulative(weights), _uniform(weights, len(weights)))
+
+
+def residual(weights: Tensor) -> Tensor:
+    """The whole part of each expected count, then independent draws for the places left."""
+    count = len(weights)
+    expected = weights.detach().double()
+    expected = expected * (count / expected.sum(0))
+    whole = (expected + 1e-9).floor()  # equal weights must not round down to no copy at all
+    rest = (expected - whole).clamp(min=0)
+    left = count - whole.sum(0)
+    draws = _locate(_cumulative(torch.where(left > 0, rest, 1.0)), _uniform(weights, count))
+    needed = torch.arange(count, device=weights.device).unsqueeze(1) < left
+    return _from_ends(whole.long().scatter_add(0, draws, needed.long()).cumsum(0), count)

@@ -1,0 +1,34 @@
+"""Soft resampling."""
+
+import math
+
+import torch
+
+from ..arguments import check_probability
+from ..population import Population
+from ..tensors import gather
+from . import selection
+from .hook import Context, Resampler
+
+
+class Soft(Resampler):
+    """Karkus, Hsu and Lee, "Particle Filter Networks with Application to Visual Localization".
+
+    Draws from ``q = α w + (1 − α) / N`` and weights the copies by ``w / q``, which carries part
+    of the gradient. The posterior and the likelihood are valid; the gradient is biased.
+
+    Args:
+        alpha: 1 is plain resampling with no gradient through it; 0 does not resample.
+    """
+
+    valid = True
+
+    def __init__(self, alpha: float = 0.5) -> None:
+        self.alpha = check_probability("alpha", alpha)
+
+    def resample(self, population: Population, context: Context) -> Population:
+        alive = (population.log_weights > -math.inf).to(population.log_weights.dtype)
+        chances = torch.lerp(alive / alive.sum(0), population.weights, self.alpha)
+        origins = selection.systematic(chances)
+        ratio = gather(population.log_weights, origins) - gather(chances, origins).log()
+        return population.take(origins, ratio - math.log(len(origins)))

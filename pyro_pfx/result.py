@@ -1,0 +1,166 @@
+"""What a run of the filter returns."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import check_probability
+from .population import moments, normalise
+from .recording import Columns
+from .tensors import align, as_rows, gather
+
+_MODE_CANDIDATES = 128
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """The weighted particles of every step, ``(steps, particles, [batch,] ...)``."""
+
+    particles: Columns
+    log_weights: Tensor
+    distinct: Tensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FilterResult:
+    """Estimates with one row for each step, then the batch if there is one.
+
+    Each row comes from that step's weighted particles, before any resampling that follows.
+
+    Attributes:
+        mean: The filtering mean of each state key.
+        variance: The filtering variance of each state key, element by element.
+        ess: The effective sample size.
+        log_likelihood: Of everything observed, in ``init`` too.
+        valid: Whether the resampler keeps the posterior and the likelihood right. If not, every
+            figure here is heuristic.
+        num_particles: In each filter.
+        evaluations: How many times one particle went through the model, in each filter.
+        diagnostics: What the resampler reported, such as ``acceptance``; NaN where it did not run.
+        index: The pandas index of the series, or None.
+    """
+
+    mean: Columns
+    variance: Columns
+    ess: Tensor
+    log_likelihood: Tensor
+    valid: bool
+    num_particles: int
+    evaluations: int = 0
+    diagnostics: Columns = field(default_factory=Columns)
+    index: Any = None
+    _history: History | None = None
+
+    def __repr__(self) -> str:
+        if self.log_likelihood.dim() or self.log_likelihood.is_meta:
+            summary = f"batch_size={self.log_likelihood.numel()}"
+        else:
+            summary = f"log_likelihood={self.log_likelihood.item():.4f}"
+        return (
+            f"FilterResult(steps={len(self.ess)}, keys={list(self.mean)}, {summary}, "
+            f"{'valid' if self.valid else 'heuristic'})"
+        )
+
+    @property
+    def weight_variance(self) -> Tensor:
+        """The variance of the normalised weights across particles."""
+        return ((1 / self.ess - 1 / self.num_particles) / self.num_particles).clamp(min=0)
+
+    @property
+    def history(self) -> History:
+        """Every step's ``particles[key]`` and ``log_weights``."""
+        if self._history is None:
+            raise ValueError("this needs the particles of every step: use keep_history=True")
+        return self._history
+
+    @property
+    def distinct(self) -> Tensor:
+        """How many different particles each step handed on, after any resampling."""
+        return self.history.distinct
+
+    def quantile(self, key: Hashable, probabilities: float | Sequence[float]) -> Tensor:
+        """Weighted quantiles, element by element. Several are stacked along a new first dimension."""
+        requested = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
+        levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
+
+        def at_step(value: Tensor, weights: Tensor) -> Tensor:
+            ordered, order = value.sort(0)
+            mass = align(weights, value).expand_as(value).gather(0, order).cumsum(0, dtype=torch.float64)
+            ranks = [((mass < level * mass[-1]) | (mass == 0)).sum(0) for level in levels]
+            return ordered.gather(0, torch.stack(ranks)).movedim(0, -1)
+
+        stacked = self._each_step(key, at_step, (len(levels),)).movedim(-1, 0)
+        return stacked if requested.dim() else stacked[0]
+
+    def interval(self, key: Hashable, mass: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper end of the central interval that holds ``mass``."""
+        tail = (1 - check_probability("mass", mass)) / 2
+        lower, upper = self.quantile(key, [tail, 1 - tail])
+        return lower, upper
+
+    def map_estimate(self, key: Hashable) -> Tensor:
+        """The most probable value: the particle at the peak of a kernel density estimate."""
+        return self._each_step(key, _mode)
+
+    def best_particle(self, key: Hashable) -> Tensor:
+        """The particle of the largest weight."""
+        return self._each_step(key, lambda value, weights: gather(value, weights.argmax(0)[None])[0])
+
+    def _each_step(self, key: Hashable, statistic: Any, extra: tuple[int, ...] = ()) -> Tensor:
+        particles, log_weights = self.history.particles[key].detach(), self.history.log_weights
+        if not len(particles):
+            return particles.new_empty((0, *particles.shape[2:], *extra))
+        batched = log_weights.dim() == 3
+        if not batched:
+            particles, log_weights = particles.unsqueeze(2), log_weights.unsqueeze(2)
+        rows = torch.stack(
+            [
+                statistic(value, normalise(row.detach())[0])
+                for value, row in zip(particles, log_weights, strict=True)
+            ]
+        )
+        rows = rows if batched else rows.squeeze(1)
+        if rows.is_floating_point():
+            rows = torch.where(align(self.ess > 0, rows), rows, math.nan)
+        return rows
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the means, variances and ESS, with the index of the series."""
+        import pandas as pd
+
+        columns = {"ess": self.ess}
+        for key in self.mean:
+            columns |= {f"mean {key}": self.mean[key], f"variance {key}": self.variance[key]}
+        flat = {}
+        for name, values in columns.items():
+            table = values.detach().reshape(len(values), math.prod(values.shape[1:])).cpu().numpy()
+            for column in range(table.shape[1]):
+                place = torch.unravel_index(torch.tensor(column), values.shape[1:] or (1,))
+                suffix = str([int(part) for part in place]) if values.dim() > 1 else ""
+                flat[name + suffix] = table[:, column]
+        return pd.DataFrame(flat, index=self.index)
+
+
+def _mode(value: Tensor, weights: Tensor) -> Tensor:
+    points = torch.where(weights.unsqueeze(-1) > 0, as_rows(value).to(weights.dtype), 0.0)
+    mean, variance = moments(points, weights)
+    ess = weights.square().sum(0).reciprocal().unsqueeze(-1)
+    # Half of Scott's rule, which is meant for one mode and would blur several together.
+    width = 0.5 * variance.sqrt() * ess ** (-1 / (points.shape[-1] + 4))
+    scaled = ((points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)).transpose(0, 1)
+    mass = weights.cumsum(0, dtype=torch.float64).T.contiguous()
+    steps = torch.arange(_MODE_CANDIDATES, device=mass.device) + 0.5
+    index = torch.searchsorted(mass, steps / _MODE_CANDIDATES * mass[:, -1:])
+    candidates = scaled.take_along_dim(index.unsqueeze(-1), 1)
+    density = torch.cat(
+        [
+            torch.cdist(part, scaled).square().mul(-0.5).exp() @ weights.T.unsqueeze(-1)
+            for part in candidates.split(16, dim=1)
+        ],
+        dim=1,
+    )
+    return gather(value, index.gather(1, density.argmax(1)).T)[0]

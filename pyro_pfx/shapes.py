@@ -1,0 +1,98 @@
+"""Fits sample sites to the particle layout, and refuses shapes that would broadcast wrongly."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .state import Layout
+from .supports import Distribution, any_last
+
+_ADVICE = (
+    "Declare the extra dimensions with .to_event(), or with pyro.plate and a larger "
+    "max_plate_nesting."
+)
+
+
+def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
+    """``shape`` broadcast over the particles and the batch."""
+    declared = {frame.dim for frame in msg["cond_indep_stack"] if frame.dim is not None}
+    if declared and -min(declared) > layout.plates:
+        raise ValueError(
+            f"{where} is in a plate at dim={min(declared)}, but max_plate_nesting is "
+            f"{layout.plates}; set max_plate_nesting={-min(declared)}"
+        )
+    leading = layout.leading
+    padding = len(leading) + layout.plates - len(shape)
+    padded = (1,) * padding + tuple(shape)
+    if padding < 0 or any(got not in (1, size) for got, size in zip(padded, leading, strict=False)):
+        raise ValueError(
+            f"{where} has batch shape {tuple(shape)}, which does not fit the particle dimensions "
+            f"{leading} followed by max_plate_nesting={layout.plates} others. {_ADVICE}"
+        )
+    inner = padded[len(leading) :]
+    for dim in range(-len(inner), 0):
+        if dim not in declared and padded[0] == 1 and inner[dim] == layout.particles > 1:
+            raise ValueError(
+                f"{where} has batch shape {tuple(shape)}: its particles lie at dim={dim}, which "
+                f"max_plate_nesting={layout.plates} keeps for plates. Keep the unit dimensions "
+                "of sampled values, or declare the plate."
+            )
+    return leading + inner
+
+
+def expand_to_particles(where: str, msg: Any, layout: Layout) -> Distribution:
+    """The site's distribution with one independent copy for each particle."""
+    fn = msg["fn"]
+    shape = _site_shape(where, msg, fn.batch_shape, layout)
+    if fn.batch_shape == shape:
+        return fn
+    expanded = fn.expand(torch.Size(shape))
+    if expanded.has_rsample != fn.has_rsample:
+        expanded.has_rsample = fn.has_rsample
+    return expanded
+
+
+def check_proposal(where: str, msg: Any, value: Tensor, layout: Layout) -> None:
+    fn = msg["fn"]
+    expected = _site_shape(where, msg, fn.batch_shape, layout) + tuple(fn.event_shape)
+    if value.shape != expected:
+        raise ValueError(
+            f"{where} has shape {expected} in the model but {tuple(value.shape)} in the guide"
+        )
+
+
+def check_observation(
+    where: str, msg: Any, value: Tensor, layout: Layout, data: Iterable[Any]
+) -> None:
+    fn = msg["fn"]
+    shape = _site_shape(where, msg, fn.batch_shape, layout)
+    own = value.shape[: max(value.dim() - len(fn.event_shape), 0)]
+    if not own:
+        return
+    if len(own) >= len(shape) and own[-len(shape)] > 1:
+        # Only an observation computed from the state may differ between particles.
+        is_data = any(isinstance(row, Tensor) and row.numel() == value.numel() for row in data)
+        if is_data or own[-len(shape)] != layout.particles:
+            raise ValueError(
+                f"the observation of {where} has shape {tuple(value.shape)}, which would "
+                f"broadcast against the particle dimension of {shape}. {_ADVICE} "
+                "For independent series, set batch_size."
+            )
+    _site_shape(f"the observation of {where}", msg, own, layout)
+
+
+def sum_plates(density: Tensor, layout: Layout) -> Tensor:
+    """Sum over the model's own plates. The result broadcasts to ``(particles, batch)``."""
+    rank = len(layout.leading) + layout.plates
+    if density.dim() < rank:
+        density = density.reshape((1,) * (rank - density.dim()) + density.shape)
+    if layout.plates:
+        density = density.flatten(-layout.plates).sum(-1)
+    return layout.inward(density)
+
+
+def by_event(mask: Tensor, fn: Distribution) -> Tensor:
+    """Whether any element of each event is set."""
+    return any_last(mask, len(fn.event_shape))

@@ -1,0 +1,87 @@
+"""Draws series from a model."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from .advance import Record
+from .arguments import check_integer
+from .filter import SMCFilter
+from .inputs import Series
+from .outcome import Outcome
+from .randomness import private_stream, stream_key
+from .recording import Recorder
+
+_COUNTER = re.compile(r"[_\-\s]?\d+$")
+
+
+def simulate(
+    model: Any,
+    *series: Any,
+    steps: int | None = None,
+    init_args: tuple[Any, ...] = (),
+    batch_size: int | None = None,
+    max_plate_nesting: int = 0,
+    seed: int | None = None,
+    **named_series: Any,
+) -> dict[Any, Tensor]:
+    """Draw states and observations: ``init(*init_args)``, then one ``step`` for each row.
+
+    Leave the observations out of the series; any that are given are drawn anew. A model that
+    takes no series needs ``steps``.
+
+    Returns:
+        Every state key and sample site by name, ``(steps, [batch,] ...)``. Sites that count
+        the steps, ``y_1, y_2, ...``, are gathered under ``y``.
+    """
+    if steps is not None:
+        check_integer("steps", steps, 0)
+    rows = Series.read(series, named_series, steps)
+    smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
+    layout, key = smc._layout, stream_key(seed, "simulate")
+    outcomes = []
+    with private_stream(key):
+        start, held = smc._new_init(tuple(init_args), {})
+        start.simulating = True
+        outcome = start.run({})
+        for number, row in enumerate(rows.like(smc._equal_weights(outcome, held)), 1):
+            step = smc._new_step(number, *row)
+            step.simulating = True
+            outcome = step.run(outcome.state)
+            outcomes.append(drawn_values(outcome))
+    recorder = Recorder(layout)
+    for values in without_counters(outcomes):
+        record: Record = {("value", name): value[0] for name, value in values.items()}
+        recorder.add_row(record)
+    return recorder.field("value")
+
+
+def drawn_values(outcome: Outcome) -> dict[Any, Tensor]:
+    """Sites and state by name, ``(particles, batch, ...)``. A state key hides a site's name."""
+    leading = outcome.layout.leading
+    computed = {
+        name: outcome.layout.inward(value)
+        for name, value in outcome.computed.items()
+        if value.shape[: len(leading)] == leading
+    }
+    sites = {name: site.values for name, site in outcome.sites.items()}
+    return {**computed, **sites, **outcome.state}
+
+
+def without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
+    """Rename ``y_7`` to ``y`` if no other step has a ``y_7``."""
+    steps_with: dict[Any, int] = {}
+    for row in rows:
+        for name in row:
+            steps_with[name] = steps_with.get(name, 0) + 1
+    for row in rows:
+        stems = {
+            name: _COUNTER.sub("", name)
+            for name in row
+            if isinstance(name, str) and steps_with[name] == 1 and len(rows) > 1
+        }
+        taken = list(stems.values())
+        renamed = {name: stem for name, stem in stems.items() if taken.count(stem) == 1}
+        yield {renamed.get(name, name): value for name, value in row.items()}

@@ -1,0 +1,290 @@
+"""Runs one step of a model under an effect handler. The only place that weighs sample sites."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from pyro.distributions import Unit
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _DIM_ALLOCATOR
+from pyro.poutine.subsample_messenger import _Subsample
+from torch import Tensor
+
+from . import shapes
+from .densities import log_density
+from .inputs import to_tensor
+from .outcome import Outcome, Site, Term
+from .population import Values, gradient_only
+from .snapshot import Snapshot
+from .state import Layout, State
+from .supports import Distribution, bijection, core, invalid_parameters, is_delta
+from .tensors import may_be_nonfinite, may_hold, select
+
+
+@dataclass(frozen=True)
+class Given:
+    """What to put in place of the draws of latent sites. Sites not named are drawn as usual.
+
+    Attributes:
+        free: Positions in unconstrained space, ``(particles, batch, ...)``.
+        fixed: Values as the model sees them, ``(particles, batch, ...)``.
+        redraw: For sites named above, ``(particles, batch)`` masks of where to draw after all.
+    """
+
+    free: Mapping[str, Tensor] = field(default_factory=dict)
+    fixed: Mapping[str, Tensor] = field(default_factory=dict)
+    redraw: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
+        """The value of a latent site, and its unconstrained position if that was given."""
+        if name in self.free:
+            transform, position = bijection(fn), layout.outward(self.free[name])
+            assert transform is not None
+            if name in self.redraw:
+                fresh = transform.inv(fn.sample()).detach()
+                position = select(layout.outward(self.redraw[name]), fresh, position)
+            return transform(position), position
+        if name in self.fixed:
+            value = layout.outward(self.fixed[name])
+            if name in self.redraw:
+                value = select(layout.outward(self.redraw[name]), fn.sample(), value)
+            return value, None
+        return (fn.rsample() if fn.has_rsample else fn.sample()), None
+
+
+NOTHING_GIVEN = Given()
+
+
+@dataclass
+class Step:
+    """One call of ``init`` (number 0) or ``step``, which can be run again from other parents."""
+
+    model: Any
+    guide: Any
+    layout: Layout
+    number: int
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    before: Snapshot
+    differentiable: bool = False
+    simulating: bool = False
+    clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
+    subsamples: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return f"step {self.number} (row index {self.number - 1})" if self.number else "init"
+
+    def run(
+        self,
+        parents: Values,
+        given: Given = NOTHING_GIVEN,
+        particles: int | None = None,
+        log_weights: Tensor | None = None,
+    ) -> Outcome:
+        """Call the guide and the model on a copy of ``parents``."""
+        layout = self.layout if particles is None else self.layout.resized(particles)
+        # Copies, because `state["x"] += noise` would otherwise overwrite the parents.
+        state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
+        if log_weights is not None:
+            state._log_weights = layout.outward(log_weights)
+        method = "step" if self.number else "init"
+        with _isolated() as validate, _Weigher(self, layout, given, validate) as weigher:
+            try:
+                if self.guide is not None:
+                    with state._lock(), weigher.in_guide():
+                        getattr(self.guide, method)(state, *self.args, **self.kwargs)
+                getattr(self.model, method)(state, *self.args, **self.kwargs)
+                return weigher.finish(state._collect())
+            except Exception as error:
+                error.add_note(f"Raised at {self.label}{weigher.whereabouts}.")
+                raise
+
+    def rerun(self, parents: Values, given: Given, particles: int) -> Outcome:
+        """Run again with the model's own attributes as they were the first time."""
+        now = Snapshot(self.before.roots)
+        self.before.restore()
+        try:
+            return self.run(parents, given, particles)
+        finally:
+            now.restore()
+
+
+@contextmanager
+def _isolated() -> Iterator[bool]:
+    """Free the plate dimensions of an enclosing model, and take over torch's validation.
+
+    Torch raises if any particle is out of bounds, even one of zero weight, and cannot name the
+    site. Yields whether validation was on.
+    """
+    base: Any = torch.distributions.Distribution
+    validate, dims = base._validate_args, _DIM_ALLOCATOR._stack
+    # 0 and not False, to tell this apart from a user's own validate_args=False.
+    base._validate_args, _DIM_ALLOCATOR._stack = 0, []
+    try:
+        yield bool(validate)
+    finally:
+        base._validate_args, _DIM_ALLOCATOR._stack = validate, dims
+
+
+class _Weigher(Messenger):
+    """Does the work of Pyro's plate, trace, replay and block handlers in one pass."""
+
+    def __init__(self, step: Step, layout: Layout, given: Given, validate: bool) -> None:
+        self.step, self.layout, self.given, self.validate = step, layout, given, validate
+        self.outcome = Outcome(layout)
+        self.guiding = False
+        self.unmatched: set[str] = set()
+        self.names: set[str] = set()
+        self.whereabouts = ""
+
+    @contextmanager
+    def in_guide(self) -> Iterator[None]:
+        self.guiding = True
+        yield
+        self.guiding, self.names = False, set()
+
+    def finish(self, state: Values) -> Outcome:
+        if self.unmatched:
+            raise ValueError(
+                f"the guide samples {sorted(self.unmatched)} at {self.step.label}, "
+                "but the model has no latent site of that name"
+            )
+        self.outcome.state = {key: self._cut(value) for key, value in state.items()}
+        return self.outcome
+
+    def _cut(self, value: Tensor) -> Tensor:
+        return value.detach() if value.requires_grad and not self.step.differentiable else value
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] in ("param", "module"):
+            return  # SVI has to see these
+        msg["stop"] = True
+        if msg["type"] != "sample":
+            return
+        name = msg["name"]
+        if isinstance(msg["fn"], _Subsample):
+            if msg["value"] is None and msg["fn"].subsample_size is not None:
+                msg["value"] = self.step.subsamples.setdefault(name, msg["fn"].sample())
+            return
+        if name in self.names:
+            raise RuntimeError(f"Multiple sample sites named {name!r} at {self.step.label}")
+        self.names.add(name)
+        self.whereabouts = f", in site {name!r}"
+        if msg["infer"].get("_deterministic"):
+            self.outcome.computed[name] = msg["value"]
+        elif msg["is_observed"]:
+            self._observe(name, msg)
+        elif name in self.unmatched:
+            self._score_proposal(name, msg)
+        elif msg["value"] is None:
+            self._draw(name, msg)
+        self.whereabouts = f", after site {name!r}"
+
+    def _postprocess_message(self, msg: Any) -> None:
+        pass
+
+    def _draw(self, name: str, msg: Any) -> None:
+        declared = msg["fn"]
+        # A joint site's batch shape is the particles alone; its event spans the inner plates.
+        layout = Layout(self.layout.particles, self.layout.batch_size)
+        if not msg["infer"].get("joint"):
+            layout = self.layout
+        fn = shapes.expand_to_particles(self._where(name), msg, layout)
+        value, position = self.given.choose(name, fn, layout)
+        site = Site(fn, declared, self._cut(value), position, layout)
+        self.outcome.sites[name] = site
+        self._flag_broken_draw(name, site)
+        if self.guiding:
+            self.unmatched.add(name)
+            self._add(name, fn, value, -_weighed(log_density(fn, value), msg), layout)
+        drawn = name not in self.given.free and name not in self.given.fixed
+        if self.step.differentiable and drawn and not fn.has_rsample:
+            self._add(name, fn, value, gradient_only(log_density(fn, value)), layout)
+        msg["value"] = value.clone()  # the model may change it in place
+
+    def _flag_broken_draw(self, name: str, site: Site) -> None:
+        fn, value, broken = site.fn, site.value, []
+        if self.validate:
+            broken += [invalid for _, _, invalid in invalid_parameters(site.declared)]
+        if value.is_floating_point() and may_be_nonfinite(value):
+            nonfinite = value.isnan() if is_delta(fn) else ~value.isfinite()
+            broken.append(nonfinite.reshape(*fn.batch_shape, -1).any(-1))
+        for mask in broken:
+            zero = torch.zeros_like(mask, dtype=value.dtype if value.is_floating_point() else None)
+            self._add(name, fn, value, torch.where(mask, math.nan, zero), site.layout)
+
+    def _score_proposal(self, name: str, msg: Any) -> None:
+        self.unmatched.remove(name)
+        fn, site = msg["fn"], self.outcome.sites[name]
+        value = self.layout.outward(site.values)
+        shapes.check_proposal(self._where(name), msg, value, self.layout)
+        density = log_density(fn, value, validate=self.validate)
+        self._add(name, fn, value, _weighed(density, msg), self.layout)
+        self.outcome.guided = True
+        msg["value"] = value.clone()
+
+    def _observe(self, name: str, msg: Any) -> None:
+        fn, value, missing = msg["fn"], msg["value"], None
+        is_factor = isinstance(core(fn), Unit)
+        if self.guiding:
+            if is_factor:
+                raise ValueError(f"a guide cannot hold a factor, as it does at {self._where(name)}")
+            return
+        if self.step.simulating and not is_factor:
+            msg["value"] = None
+            return self._draw(name, msg)
+        if not is_factor:
+            msg["value"] = value = _as_observation(value, fn)
+        data = (*self.step.args, *self.step.kwargs.values())
+        shapes.check_observation(self._where(name), msg, value, self.layout, data)
+        suspect = not is_factor and value.is_floating_point() and may_be_nonfinite(value)
+        if suspect:
+            value = value.expand(torch.broadcast_shapes(value.shape, fn.event_shape))
+            missing = value.isnan() if may_hold(value.isnan()) else None
+        density = log_density(fn, value, missing, validate=self.validate)
+        if suspect:
+            density = torch.where(shapes.by_event(value.isinf(), fn), math.nan, density)
+        self._add(name, fn, value, _weighed(density, msg), self.layout, observed=True)
+        self.outcome.note_observation(None if missing is None else shapes.by_event(~missing, fn))
+
+    def _add(
+        self,
+        name: str,
+        fn: Distribution,
+        value: Tensor,
+        density: Tensor,
+        layout: Layout,
+        observed: bool = False,
+    ) -> None:
+        total = shapes.sum_plates(self._cut(density), layout)
+        self.outcome.terms.append(Term(name, fn, value, total, observed))
+
+    def _where(self, name: str) -> str:
+        return f"site {name!r} at {self.step.label}"
+
+
+def _weighed(density: Tensor, msg: Any) -> Tensor:
+    return scale_and_mask(density, msg["scale"], msg["mask"])
+
+
+def _as_observation(value: Any, fn: Distribution) -> Tensor:
+    """On the device and in the precision of the distribution's parameters."""
+    value, fn = to_tensor(value), core(fn)
+    like = _parameter(fn)
+    if like is None or is_delta(fn):
+        return value
+    return value.to(like.device, like.dtype)
+
+
+def _parameter(fn: Distribution) -> Tensor | None:
+    for part in vars(fn).values():
+        if isinstance(part, torch.distributions.Distribution):
+            part = _parameter(part)
+        if isinstance(part, Tensor) and part.is_floating_point():
+            return part
+    return None

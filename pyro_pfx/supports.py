@@ -1,0 +1,158 @@
+"""Where a distribution lives: its support, its valid parameters, its unconstrained space."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from pyro.distributions import Delta, MaskedDistribution
+from torch import Tensor
+from torch.distributions import (
+    ComposeTransform,
+    Independent,
+    Transform,
+    TransformedDistribution,
+    VonMises,
+    biject_to,
+    constraints,
+)
+from torch.distributions.utils import lazy_property
+
+from .tensors import may_hold
+
+# Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
+Distribution = Any
+
+
+def core(fn: Distribution) -> Distribution:
+    """``fn`` without ``to_event`` and ``mask``."""
+    while isinstance(fn, Independent | MaskedDistribution):
+        fn = fn.base_dist
+    return fn
+
+
+def is_delta(fn: Distribution) -> bool:
+    return isinstance(core(fn), Delta)
+
+
+def is_discrete(fn: Distribution) -> bool:
+    support = support_of(fn)
+    return support is not None and support.is_discrete
+
+
+def support_of(fn: Distribution) -> Any:
+    """The support, or None if ``fn`` declares none."""
+    try:
+        support = fn.support
+    except (NotImplementedError, AttributeError):
+        return None
+    return None if support is None or constraints.is_dependent(support) else support
+
+
+def _is_real(constraint: Any) -> bool:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint is constraints.real
+
+
+def _hides_a_bound(fn: Distribution) -> bool:
+    """A shifted Gamma, say, claims the support of the shift: the whole line."""
+    return (
+        isinstance(fn, TransformedDistribution)
+        and type(fn).support is TransformedDistribution.support
+        and all(transform.bijective for transform in fn.transforms)
+        and (_hides_a_bound(core(fn.base_dist)) or not _is_real(support_of(fn.base_dist)))
+    )
+
+
+def bijection(fn: Distribution) -> Transform | None:
+    """The map from unconstrained space onto the support, or None if there is none."""
+    fn = core(fn)
+    support = support_of(fn)
+    if support is None or support.is_discrete or isinstance(fn, Delta):
+        return None
+    if isinstance(fn, VonMises):  # its density repeats along the line that it claims
+        return biject_to(constraints.interval(-math.pi, math.pi))
+    if _hides_a_bound(fn):
+        inner = bijection(fn.base_dist)
+        return None if inner is None else ComposeTransform([inner, *fn.transforms])
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        return None
+
+
+def _opted_out(fn: Distribution) -> bool:
+    return vars(fn).get("_validate_args") is False
+
+
+def outside_support(fn: Distribution, value: Tensor) -> Tensor | None:
+    """Where ``value`` is impossible, by batch element; None if it is known to be nowhere."""
+    support = support_of(fn)
+    if support is None or _opted_out(fn):
+        return None
+    outside = None if _is_real(support) else ~support.check(value)
+    if _hides_a_bound(fn):
+        base = ComposeTransform(fn.transforms).inv(value)
+        below = outside_support(core(fn.base_dist), base)
+        if below is not None:
+            below = any_last(below, len(core(fn.base_dist).batch_shape) - len(fn.batch_shape))
+            outside = below if outside is None else outside | below
+    return outside if outside is not None and may_hold(outside) else None
+
+
+def stand_in(fn: Distribution, like: Tensor) -> Tensor:
+    """A value in the support, to evaluate in place of a missing or impossible one."""
+    support = support_of(fn)
+    if support is None:
+        return torch.zeros_like(like)
+    if support.is_discrete:
+        if support.event_dim:
+            return fn.sample().to(like.dtype)
+        lowest = getattr(support, "lower_bound", 0)
+        return torch.zeros_like(like) + (lowest.to(like.dtype) if torch.is_tensor(lowest) else lowest)
+    transform = bijection(fn)
+    if transform is None:
+        return torch.ones_like(like)
+    return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
+
+
+def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
+    """The name, constraint and offending batch elements of each parameter that may be invalid."""
+    rank = len(fn.batch_shape)
+    while fn is not None and not _opted_out(fn):
+        for name, constraint in _checked_parameters(fn):
+            value = getattr(fn, name)
+            if isinstance(value, Tensor):
+                invalid = ~constraint.check(_unexpanded(value, constraint.event_dim))
+                if may_hold(invalid):
+                    yield name, constraint, any_last(invalid, len(fn.batch_shape) - rank)
+        fn = getattr(fn, "base_dist", None)
+
+
+def _checked_parameters(fn: Distribution) -> Iterator[tuple[str, Any]]:
+    try:
+        declared = fn.arg_constraints
+    except (NotImplementedError, AttributeError):
+        return
+    for name, constraint in declared.items():
+        if constraints.is_dependent(constraint) or constraint is constraints.positive_definite:
+            continue  # the second is checked by the Cholesky factorisation
+        if _is_real(constraint) and not is_discrete(fn):
+            continue  # a NaN shows in the draw or the density
+        if name in vars(fn) or not isinstance(getattr(type(fn), name, None), lazy_property):
+            yield name, constraint
+
+
+def _unexpanded(value: Tensor, event_dim: int) -> Tensor:
+    """``value`` without the repeats that broadcasting gave its batch dimensions."""
+    for dim, stride in enumerate(value.stride()[: value.dim() - event_dim]):
+        if stride == 0 and value.shape[dim] > 1:
+            value = value.narrow(dim, 0, 1)
+    return value
+
+
+def any_last(mask: Tensor, dims: int) -> Tensor:
+    """Reduce the last ``dims`` dimensions, as far as ``mask`` has them."""
+    dims = min(dims, mask.dim())
+    return mask.flatten(-dims).any(-1) if dims > 0 else mask
