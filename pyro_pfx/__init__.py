@@ -1,9 +1,40 @@
-"""Particle filtering for Pyro."""
+"""Particle filtering for Pyro: resampling hooks, likelihoods and gradients."""
 
-from . import exact, models, resamplers
+import importlib
+from types import ModuleType
+
+from . import exact, models, proposals, resamplers
+from .comparing import compare
+from .comparison import Comparison
 from .failures import SMCFailed
 from .filter import SMCFilter
+from .inference import PMMH, Paths, forecast, marginal, sample_chains, smooth
 from .result import FilterResult
 from .simulation import simulate
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "PMMH",
+    "Comparison",
+    "FilterResult",
+    "Paths",
+    "SMCFailed",
+    "SMCFilter",
+    "compare",
+    "exact",
+    "forecast",
+    "marginal",
+    "models",
+    "proposals",
+    "resamplers",
+    "sample_chains",
+    "simulate",
+    "smooth",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plots":  # on first use, since matplotlib is optional
+        return importlib.import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

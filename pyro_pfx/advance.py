@@ -27,7 +27,7 @@ class Settings:
     gradient: str
     on_failure: str
     keep_history: bool
-    keep_lineage: bool = False
+    keep_sites: bool = False
 
 
 class Advance(NamedTuple):
@@ -64,12 +64,14 @@ def advance(
     past: tuple[Step, ...] = (),
 ) -> Advance:
     """Weigh the ``outcome`` of running ``step`` from ``parents``, and apply the hook."""
-    context = StepContext(step, parents, outcome, settings.ess_threshold, past, settings.keep_lineage)
+    context = StepContext(step, parents, outcome, settings.ess_threshold, past, settings.keep_sites)
     proposed = context.population()
     improved = _checked(hook.improve(proposed, context), proposed, hook)
     log_increment = improved.log_total
     if improved is not proposed:  # a hook must not hide the model's NaN
-        log_increment = torch.where(is_broken(proposed.log_weights.amax(0)), math.nan, log_increment)
+        log_increment = torch.where(
+            is_broken(proposed.log_weights.amax(0)), math.nan, log_increment
+        )
     if outcome.observed is not True and not outcome.guided:  # exactly zero, not a rounding error
         rounding = log_increment.detach().nan_to_num(0.0, 0.0, 0.0)
         log_increment = log_increment - rounding * (outcome.observed ^ True)
@@ -79,7 +81,7 @@ def advance(
     untouched = step.number == 0 and outcome.observed is False and not outcome.guided
     if settings.ess_threshold > 0 and not untouched:
         following = _resample(weighted, ess, hook, context, settings)
-    if may_be_nonfinite(log_increment) and settings.on_failure == "continue":
+    if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
         dead = log_increment == -math.inf
         following = following.with_weights(torch.where(dead, -math.inf, following.log_weights))
         ess = torch.where(dead, 0.0, ess)

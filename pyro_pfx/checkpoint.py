@@ -17,7 +17,17 @@ if TYPE_CHECKING:
 
 FORMAT = "pyro_pfx.SMCFilter"
 VERSION = 1
-_FIELDS = ("settings", "key", "steps", "log_likelihood", "evaluations", "diagnostics", "population", "attributes", "past")
+_FIELDS = (
+    "settings",
+    "key",
+    "steps",
+    "log_likelihood",
+    "evaluations",
+    "diagnostics",
+    "population",
+    "attributes",
+    "past",
+)
 
 
 def _settings(smc: "SMCFilter") -> dict[str, Any]:
@@ -62,7 +72,9 @@ def save(smc: "SMCFilter") -> dict[str, Any]:
         "log_likelihood": _plain(smc._log_likelihood, "the log-likelihood"),
         "evaluations": smc._evaluations,
         "diagnostics": _plain(smc._diagnostics, "the diagnostics"),
-        "population": _plain([population.state, population.log_weights, population.notes], "the state"),
+        "population": _plain(
+            [population.state, population.log_weights, population.notes], "the state"
+        ),
         "attributes": attributes,
         "past": [_save_step(step, list(attributes)) for step in smc._past],
     }
@@ -118,7 +130,9 @@ def _write(roots: dict[str, Any], attributes: dict[Path, Any]) -> None:
         try:
             owner = _follow(roots, path[:-1])
         except (AttributeError, LookupError):
-            raise ValueError(f"the checkpoint sets {describe(path)}, which has no place here") from None
+            raise ValueError(
+                f"the checkpoint sets {describe(path)}, which has no place here"
+            ) from None
         container = namespace(owner)
         if container is None:
             setattr(owner, path[-1], _revived(saved))

@@ -43,7 +43,7 @@ class StepContext:
         outcome: Outcome,
         ess_threshold: float,
         past: tuple[Step, ...] = (),
-        keep_lineage: bool = False,
+        keep_sites: bool = False,
     ) -> None:
         self.parents = parents
         self.is_init = step.number == 0
@@ -53,7 +53,7 @@ class StepContext:
         self.outcomes = [outcome]  # the first and the latest run, to explain a failure
         self._steps = (*past, step)
         self._ess_threshold = ess_threshold
-        self._keep_lineage = keep_lineage
+        self._keep_sites = keep_sites
         self._piece = max(len(parents), _PIECE // parents.log_weights.shape[1])
 
     @cached_property
@@ -75,12 +75,14 @@ class StepContext:
     def population(self) -> Population:
         """The particles as the model's step left them."""
         outcome, notes = self.outcomes[0], self.parents.notes
-        if self._keep_lineage:
-            notes = notes | _lineage(outcome, own_index(self.parents.log_weights))
+        if self._keep_sites:
+            notes = notes | _site_values(outcome)
         return Population(outcome.state, outcome.weigh(self.parents.log_weights), notes)
 
     def is_due(self, ess: Tensor) -> Tensor:
-        return ess < (math.inf if self._ess_threshold == 1 else self._ess_threshold * len(self.parents))
+        return ess < (
+            math.inf if self._ess_threshold == 1 else self._ess_threshold * len(self.parents)
+        )
 
     def report(self, name: str, value: Tensor) -> None:
         self.diagnostics[name] = value.detach()
@@ -111,7 +113,9 @@ class StepContext:
     def replay(
         self, back: int, parents: Values, free: Mapping[str, Tensor], fixed: Mapping[str, Tensor]
     ) -> Candidates:
-        outcome = self._rerun(self._steps[-1 - back], parents, Given(free, fixed), len(self.parents))
+        outcome = self._rerun(
+            self._steps[-1 - back], parents, Given(free, fixed), len(self.parents)
+        )
         return self._candidates(outcome, None, density=True)
 
     def _rerun(self, step: Step, parents: Values, given: Given, count: int) -> Outcome:
@@ -150,14 +154,16 @@ class StepContext:
         def notes() -> dict[str, Any]:
             index = own_index(zeros) if origins is None else origins
             inherited = map_nested(lambda value: gather(value, index), self.parents.notes)
-            return inherited | (_lineage(outcome, index) if self._keep_lineage else {})
+            return inherited | (_site_values(outcome) if self._keep_sites else {})
 
-        return Candidates(outcome.state, outcome.weigh(zeros), densities, lambda: _draws(outcome), notes)
+        return Candidates(
+            outcome.state, outcome.weigh(zeros), densities, lambda: _draws(outcome), notes
+        )
 
 
-def _lineage(outcome: Outcome, origins: Tensor) -> dict[str, Any]:
+def _site_values(outcome: Outcome) -> dict[str, Any]:
     sites = {name: site.values for name, site in outcome.sites.items() if site.kind != "delta"}
-    return {"lineage": {"parent": origins, "sites": sites}}
+    return {"sites": sites}
 
 
 def _draws(outcome: Outcome) -> Draws:

@@ -15,6 +15,10 @@ class SMCFailed(PyroSMCFailed):
     """No particle can explain an observation. The filter is as it was before the step."""
 
 
+class NumericalError(ValueError):
+    """The model gave NaN or +inf."""
+
+
 def is_broken(log_weights: Tensor) -> Tensor:
     """Where a log-weight is NaN or +inf."""
     return ~(log_weights < math.inf)
@@ -28,15 +32,19 @@ def explain(label: str, outcomes: list[Outcome], carried: Tensor, log_total: Ten
         for term in outcome.terms:
             running = torch.where(running == -math.inf, running, running + term.log_weights)
             if broken and is_broken(running).any():
-                return ValueError(f"site {term.name!r} at {label}: {_cause(term)}")
+                return numerical_error(term, label)
             dead = (running == -math.inf).all(0) & (log_total == -math.inf)
             if not broken and dead.any():
                 return _no_hypothesis(f"site {term.name!r}", label, dead)
     suspects = dict.fromkeys(repr(term.name) for term in outcomes[0].terms)
     where = "site " + " or ".join(suspects) if suspects else "the resampler"
     if broken:
-        return ValueError(f"{where} at {label}: a log-weight is NaN or +inf")
+        return NumericalError(f"{where} at {label}: a log-weight is NaN or +inf")
     return _no_hypothesis(where, label, log_total == -math.inf)
+
+
+def numerical_error(term: Term, label: str) -> NumericalError:
+    return NumericalError(f"site {term.name!r} at {label}: {_cause(term)}")
 
 
 def _no_hypothesis(where: str, label: str, dead: Tensor) -> SMCFailed:

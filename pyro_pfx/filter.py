@@ -19,12 +19,12 @@ from .outcome import Outcome
 from .population import Population
 from .progress import progress
 from .randomness import private_stream, stream_key
-from .recording import Columns, Recorder
+from .recording import Recorder
 from .result import FilterResult, History
 from .snapshot import Snapshot, describe
 from .state import Layout, State
 from .stepping import Step
-from .tensors import holds
+from .tensors import holds, may_be_nonfinite
 
 
 class SMCFilter:
@@ -88,9 +88,12 @@ class SMCFilter:
         self.keep_history = arguments.check_flag("keep_history", keep_history)
         self.on_failure = arguments.check_choice("on_failure", on_failure, ("raise", "continue"))
         if differentiable and self.resampler.lag != 1:
-            raise ValueError(f"{self.resampler!r} rewrites the past, so it cannot be differentiable")
+            raise ValueError(
+                f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
+            )
         self._compiler = Compiler() if arguments.check_flag("compile", compile) else None
-        self._keep_lineage = False
+        self._keep_sites = False
+        self._latest: Snapshot | None = None
 
         self.state = State(self._layout)
         self.state._log_weights = torch.full(self._layout.leading, -math.log(num_particles))
@@ -147,7 +150,9 @@ class SMCFilter:
         else:
             self._accept(stretch)
 
-    def run(self, *series: Any, init_args: tuple[Any, ...] = (), **named_series: Any) -> FilterResult:
+    def run(
+        self, *series: Any, init_args: tuple[Any, ...] = (), **named_series: Any
+    ) -> FilterResult:
         """Call ``init(*init_args)``, then ``step`` with each row of the series."""
         return self._run(stream_key(self.seed), Series.read(series, named_series), init_args)
 
@@ -180,7 +185,7 @@ class SMCFilter:
     @property
     def _settings(self) -> Settings:
         return Settings(
-            self.ess_threshold, self.gradient, self.on_failure, self.keep_history, self._keep_lineage
+            self.ess_threshold, self.gradient, self.on_failure, self.keep_history, self._keep_sites
         )
 
     @property
@@ -201,7 +206,7 @@ class SMCFilter:
         return Population(self.state._collect(), log_weights, self._notes)
 
     def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
-        before = Snapshot(self._roots)
+        before = self._latest = Snapshot(self._roots, self._latest)
         return Step(
             self.model, self.guide, self._layout, number, args, kwargs, before, self.differentiable
         )
@@ -221,7 +226,9 @@ class SMCFilter:
             self._check_history_fits(2 * series.length, "Drop keep_history, or filter online.")
         recorder = Recorder(self._layout)
         if series.length == 0:
-            empty = {name: row.unsqueeze(0)[:0] for name, row in summarise(start, self._settings).items()}
+            empty = {
+                name: row.unsqueeze(0)[:0] for name, row in summarise(start, self._settings).items()
+            }
             recorder.add_block(0, empty)
         del start
         for row in progress(range(series.length), "filtering"):
@@ -235,7 +242,9 @@ class SMCFilter:
                 recorder.add_block(stretch.length, stretch.records)
         return self._result(recorder, series)
 
-    def _begin(self, key: int, series: Series, init_args: tuple[Any, ...]) -> tuple[Series, Advance]:
+    def _begin(
+        self, key: int, series: Series, init_args: tuple[Any, ...]
+    ) -> tuple[Series, Advance]:
         """Initialise for a run, and convert its series now that the model's precision is known."""
         if not isinstance(init_args, tuple | list):
             raise TypeError(f"init_args must be a tuple, not {type(init_args).__name__}")
@@ -249,10 +258,10 @@ class SMCFilter:
     def _result(self, recorder: Recorder, series: Series) -> FilterResult:
         history = None
         if self.keep_history:
-            particles, log_weights = recorder.field("particles"), recorder.field("log_weights")[None]
-            if self.batch_size is not None:
-                particles = Columns({k: value.transpose(1, 2) for k, value in particles.items()})
-                log_weights = log_weights.transpose(1, 2)
+            particles, log_weights = (
+                recorder.particles("particles"),
+                recorder.particles("log_weights")[None],
+            )
             history = History(particles, log_weights, recorder.field("distinct")[None])
         return FilterResult(
             mean=recorder.field("mean"),
@@ -267,7 +276,9 @@ class SMCFilter:
             _history=history,
         )
 
-    def _new_init(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Step, Tensor | None]:
+    def _new_init(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Step, Tensor | None]:
         """Step 0, and a tensor that the model holds: the only clue yet to its precision."""
         step = self._new_step(0, args, kwargs)
         held = _precision(step.before.tensors)
@@ -316,7 +327,9 @@ class SMCFilter:
         settings = self._settings
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
             taken = advance(step, parents, outcome, self.resampler, settings, past)
-        if holds(has_failed(taken.log_increment, settings)):
+        if may_be_nonfinite(taken.log_increment) and holds(
+            has_failed(taken.log_increment, settings)
+        ):
             raise taken.failure(step.label)
         if step.number & (step.number - 1) == 0:  # now and then is enough
             _warn_of_stray_particles(step)
@@ -325,7 +338,9 @@ class SMCFilter:
     def _accept_step(self, step: Step, taken: Advance) -> None:
         context = taken.context
         total = self._log_likelihood + taken.log_increment
-        self._accept(Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {}))
+        self._accept(
+            Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {})
+        )
         lag = self.resampler.lag
         if lag != 1:
             self._past = (*self._past, step)[0 if lag is None else 1 - lag :]

@@ -89,7 +89,9 @@ def step_argument(value: Any, like: Tensor | None) -> Any:
 def _is_data(value: Any) -> bool:
     if isinstance(value, list):
         return any(_is_data(item) for item in value)
-    if isinstance(value, float | np.ndarray | np.generic) or (value is not None and _is_missing(value)):
+    if isinstance(value, float | np.ndarray | np.generic) or (
+        value is not None and _is_missing(value)
+    ):
         return True
     return _is_pandas(value) and hasattr(value, "to_numpy") and hasattr(value, "ndim")
 

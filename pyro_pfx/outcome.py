@@ -14,7 +14,7 @@ from .population import Values
 from .shapes import sum_plates
 from .state import Layout
 from .supports import Distribution, bijection, core, is_delta, is_discrete
-from .tensors import as_rows, is_readable, may_hold
+from .tensors import as_rows, is_readable
 
 
 @dataclass
@@ -61,7 +61,9 @@ class Site:
         if unconstrained and self.transform is not None:
             position = self.layout.outward(self.position)
             if position is not self.value:
-                total = total + self._total(self.transform.log_abs_det_jacobian(position, self.value))
+                total = total + self._total(
+                    self.transform.log_abs_det_jacobian(position, self.value)
+                )
         return total
 
     def _total(self, density: Tensor) -> Tensor:
@@ -108,7 +110,7 @@ class Outcome:
             total = carried
             for term in self.terms:
                 total = total + term.log_weights
-            if not may_hold(total.detach().sum().isnan()):
+            if not math.isnan(total.detach().sum().item()):
                 return total
         for term in self.terms:
             carried = torch.where(carried == -math.inf, carried, carried + term.log_weights)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .tensors import align, as_rows, gather, map_nested, may_be_nonfinite, select
 
 Values = dict[Hashable, Tensor]
+_LOG2_E = math.log2(math.e)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +54,7 @@ class Population:
     @property
     def ess(self) -> Tensor:
         """The effective sample size ``1 / Σ w²``, ``(batch,)``."""
-        return self.weights.detach().square().sum(0).reciprocal()
+        return effective_size(self.weights)
 
     def normalised(self) -> "Population":
         """The same particles with log-weights whose exponentials sum to one."""
@@ -115,10 +116,21 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     shifted = log_weights - top
     if may_be_nonfinite(top):
         shifted = torch.where(top.isfinite(), shifted, 0.0)
-    weights = shifted.exp()
+    weights = (shifted * _LOG2_E).exp2_()  # torch's exp is ten times slower where it underflows
     total = weights.sum(0)
     log_total = total.log()
     return weights / total, shifted - log_total, top + log_total
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    """``1 / Σ w²`` of normalised weights."""
+    weights = weights.detach()
+    return (weights * weights).sum(0).reciprocal_()
+
+
+def usable(log_value: Tensor) -> Tensor:
+    """NaN and +inf as -inf: no weight where there is no answer."""
+    return log_value.nan_to_num(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)
 
 
 def gradient_only(log_value: Tensor) -> Tensor:
@@ -131,7 +143,7 @@ def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean and variance over dimension 0."""
     if not value.is_floating_point():
         value = value.to(weights.dtype)
-    weights = align(weights.to(value.dtype), value)
+    weights = align(weights if weights.dtype == value.dtype else weights.to(value.dtype), value)
     rough = (weights * value).sum(0)
     if may_be_nonfinite(rough):  # a particle of zero weight may hold anything
         value = torch.where(weights > 0, value, 0.0)
@@ -141,8 +153,16 @@ def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     offset = value - rough
     weighted = weights * offset
     shift = weighted.sum(0)
-    variance = (weighted * offset).sum(0) - shift * shift
+    variance = (weighted * offset).sum(0).addcmul(shift, shift, value=-1)
     return rough + shift, variance.clamp(min=0)
+
+
+def quantiles(value: Tensor, weights: Tensor, levels: list[float]) -> Tensor:
+    """Weighted quantiles over dimension 0, element by element, stacked in its place."""
+    ordered, order = value.detach().sort(0)
+    mass = align(weights, value).expand_as(value).gather(0, order).cumsum(0, dtype=torch.float64)
+    ranks = [((mass < level * mass[-1]) | (mass == 0)).sum(0) for level in levels]
+    return ordered.gather(0, torch.stack(ranks))
 
 
 def count_distinct(population: Population) -> Tensor:

@@ -63,6 +63,13 @@ class Recorder:
             columns[key] = self._layout.outward(parts[0] if len(parts) == 1 else torch.cat(parts))
         return columns
 
+    def particles(self, name: str) -> Columns:
+        """A field with a value for each particle: ``(steps, particles, [batch,] ...)``."""
+        columns = self.field(name)
+        if self._layout.batch_size is not None:
+            columns.update({key: value.transpose(1, 2) for key, value in columns.items()})
+        return columns
+
 
 def _alike(one: Record, other: Record) -> bool:
     return one.keys() == other.keys() and all(one[key].shape == other[key].shape for key in one)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arguments import check_probability
-from .population import moments, normalise
+from .population import effective_size, moments, normalise, quantiles
 from .recording import Columns
 from .tensors import align, as_rows, gather
 
@@ -88,10 +88,7 @@ class FilterResult:
         levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
 
         def at_step(value: Tensor, weights: Tensor) -> Tensor:
-            ordered, order = value.sort(0)
-            mass = align(weights, value).expand_as(value).gather(0, order).cumsum(0, dtype=torch.float64)
-            ranks = [((mass < level * mass[-1]) | (mass == 0)).sum(0) for level in levels]
-            return ordered.gather(0, torch.stack(ranks)).movedim(0, -1)
+            return quantiles(value, weights, levels).movedim(0, -1)
 
         stacked = self._each_step(key, at_step, (len(levels),)).movedim(-1, 0)
         return stacked if requested.dim() else stacked[0]
@@ -108,7 +105,9 @@ class FilterResult:
 
     def best_particle(self, key: Hashable) -> Tensor:
         """The particle of the largest weight."""
-        return self._each_step(key, lambda value, weights: gather(value, weights.argmax(0)[None])[0])
+        return self._each_step(
+            key, lambda value, weights: gather(value, weights.argmax(0)[None])[0]
+        )
 
     def _each_step(self, key: Hashable, statistic: Any, extra: tuple[int, ...] = ()) -> Tensor:
         particles, log_weights = self.history.particles[key].detach(), self.history.log_weights
@@ -148,10 +147,12 @@ class FilterResult:
 def _mode(value: Tensor, weights: Tensor) -> Tensor:
     points = torch.where(weights.unsqueeze(-1) > 0, as_rows(value).to(weights.dtype), 0.0)
     mean, variance = moments(points, weights)
-    ess = weights.square().sum(0).reciprocal().unsqueeze(-1)
+    ess = effective_size(weights).unsqueeze(-1)
     # Half of Scott's rule, which is meant for one mode and would blur several together.
     width = 0.5 * variance.sqrt() * ess ** (-1 / (points.shape[-1] + 4))
-    scaled = ((points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)).transpose(0, 1)
+    scaled = ((points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)).transpose(
+        0, 1
+    )
     mass = weights.cumsum(0, dtype=torch.float64).T.contiguous()
     steps = torch.arange(_MODE_CANDIDATES, device=mass.device) + 0.5
     index = torch.searchsorted(mass, steps / _MODE_CANDIDATES * mass[:, -1:])

@@ -6,13 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from .advance import Record
 from .arguments import check_integer
+from .failures import is_broken, numerical_error
 from .filter import SMCFilter
 from .inputs import Series
 from .outcome import Outcome
+from .population import Values
 from .randomness import private_stream, stream_key
 from .recording import Recorder
+from .stepping import Step
 
 _COUNTER = re.compile(r"[_\-\s]?\d+$")
 
@@ -40,25 +42,36 @@ def simulate(
         check_integer("steps", steps, 0)
     rows = Series.read(series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
-    layout, key = smc._layout, stream_key(seed, "simulate")
-    outcomes = []
-    with private_stream(key):
+    with private_stream(stream_key(seed, "simulate")):
         start, held = smc._new_init(tuple(init_args), {})
-        start.simulating = True
-        outcome = start.run({})
-        for number, row in enumerate(rows.like(smc._equal_weights(outcome, held)), 1):
-            step = smc._new_step(number, *row)
-            step.simulating = True
-            outcome = step.run(outcome.state)
-            outcomes.append(drawn_values(outcome))
-    recorder = Recorder(layout)
-    for values in without_counters(outcomes):
-        record: Record = {("value", name): value[0] for name, value in values.items()}
-        recorder.add_row(record)
+        outcome = _draw(start, {})
+        drawn = draw_steps(smc, outcome.state, rows.like(smc._equal_weights(outcome, held)), 1)
+    recorder = Recorder(smc._layout)
+    for values in drawn:
+        recorder.add_row({("value", name): value[0] for name, value in values.items()})
     return recorder.field("value")
 
 
-def drawn_values(outcome: Outcome) -> dict[Any, Tensor]:
+def draw_steps(smc: SMCFilter, state: Values, rows: Series, first: int) -> list[Values]:
+    """Run the filter's model on from ``state`` with nothing observed; one dictionary a step."""
+    drawn = []
+    for number, row in enumerate(rows, first):
+        outcome = _draw(smc._new_step(number, *row), state)
+        state = outcome.state
+        drawn.append(_by_name(outcome))
+    return list(_without_counters(drawn))
+
+
+def _draw(step: Step, state: Values) -> Outcome:
+    step.guide, step.simulating = None, True
+    outcome = step.run(state)
+    for term in outcome.terms:
+        if is_broken(term.log_weights).any():
+            raise numerical_error(term, step.label)
+    return outcome
+
+
+def _by_name(outcome: Outcome) -> dict[Any, Tensor]:
     """Sites and state by name, ``(particles, batch, ...)``. A state key hides a site's name."""
     leading = outcome.layout.leading
     computed = {
@@ -70,7 +83,7 @@ def drawn_values(outcome: Outcome) -> dict[Any, Tensor]:
     return {**computed, **sites, **outcome.state}
 
 
-def without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
+def _without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
     """Rename ``y_7`` to ``y`` if no other step has a ``y_7``."""
     steps_with: dict[Any, int] = {}
     for row in rows:

@@ -39,7 +39,11 @@ def namespace(owner: Any) -> Any:
         return owner
     module = type(owner).__module__
     # A model may hold its own filter, whose progress is not the model's to undo.
-    if isinstance(owner, _CODE) or module == "pyro_pfx.filter" or module.partition(".")[0] in _FOREIGN:
+    if (
+        isinstance(owner, _CODE)
+        or module == "pyro_pfx.filter"
+        or module.partition(".")[0] in _FOREIGN
+    ):
         return None
     return getattr(owner, "__dict__", None)
 
@@ -64,15 +68,19 @@ def refill(container: Any, contents: Any) -> None:
 class Snapshot:
     """The attributes reachable from some named objects, as they are now."""
 
-    def __init__(self, roots: dict[str, Any]) -> None:
+    def __init__(self, roots: dict[str, Any], earlier: "Snapshot | None" = None) -> None:
+        """The copies that ``earlier`` made of tensors are reused where they are still right."""
         self.roots = roots
+        self._copies = {id(array): saved for _, array, saved in earlier._arrays} if earlier else {}
         self.tensors: list[Tensor] = []
         self._containers: list[tuple[Path, Any, Any]] = []
         self._slots: list[tuple[Path, Any, Any]] = []
         self._arrays: list[tuple[Path, Any, Any]] = []
         seen: set[int] = set()
         for name, root in roots.items():
-            self._visit((name,), root, seen)
+            if root is not None:
+                self._visit((name,), root, seen)
+        self._copies = {}
 
     def _visit(self, path: Path, owner: Any, seen: set[int]) -> None:
         if id(owner) in seen:
@@ -81,7 +89,10 @@ class Snapshot:
         if isinstance(owner, Tensor):
             self.tensors.append(owner)
             if owner.numel() <= _SMALL and not (owner.requires_grad or owner.is_inference()):
-                self._arrays.append((path, owner, (owner._version, owner.clone())))
+                saved = self._copies.get(id(owner))
+                if saved is None or saved[0] != owner._version or type(saved[1]) is not Tensor:
+                    saved = owner._version, owner.clone()
+                self._arrays.append((path, owner, saved))
             return
         if isinstance(owner, np.ndarray):
             if owner.size <= _SMALL and owner.flags.writeable:

@@ -48,6 +48,7 @@ class State(SMCState):
         self._layout = layout
         self._num_particles = layout.particles
         self._locked = False
+        self._step_number = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self._layout, dict(self)), vars(self)

@@ -18,7 +18,7 @@ from . import shapes
 from .densities import log_density
 from .inputs import to_tensor
 from .outcome import Outcome, Site, Term
-from .population import Values, gradient_only
+from .population import Values, gradient_only, usable
 from .snapshot import Snapshot
 from .state import Layout, State
 from .supports import Distribution, bijection, core, invalid_parameters, is_delta
@@ -72,6 +72,7 @@ class Step:
     before: Snapshot
     differentiable: bool = False
     simulating: bool = False
+    dropped_gradient: bool = False
     clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
     subsamples: dict[str, Tensor] = field(default_factory=dict)
 
@@ -90,6 +91,7 @@ class Step:
         layout = self.layout if particles is None else self.layout.resized(particles)
         # Copies, because `state["x"] += noise` would otherwise overwrite the parents.
         state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
+        state._step_number = self.number
         if log_weights is not None:
             state._log_weights = layout.outward(log_weights)
         method = "step" if self.number else "init"
@@ -106,7 +108,7 @@ class Step:
 
     def rerun(self, parents: Values, given: Given, particles: int) -> Outcome:
         """Run again with the model's own attributes as they were the first time."""
-        now = Snapshot(self.before.roots)
+        now = Snapshot(self.before.roots, self.before)
         self.before.restore()
         try:
             return self.run(parents, given, particles)
@@ -158,7 +160,10 @@ class _Weigher(Messenger):
         return self.outcome
 
     def _cut(self, value: Tensor) -> Tensor:
-        return value.detach() if value.requires_grad and not self.step.differentiable else value
+        if self.step.differentiable or not value.requires_grad:
+            return value
+        self.step.dropped_gradient = True
+        return value.detach()
 
     def _process_message(self, msg: Any) -> None:
         if msg["type"] in ("param", "module"):
@@ -201,7 +206,8 @@ class _Weigher(Messenger):
         self._flag_broken_draw(name, site)
         if self.guiding:
             self.unmatched.add(name)
-            self._add(name, fn, value, -_weighed(log_density(fn, value), msg), layout)
+            # A draw that was rounded onto the edge of the support has no density, and no weight.
+            self._add(name, fn, value, usable(-_weighed(log_density(fn, value), msg)), layout)
         drawn = name not in self.given.free and name not in self.given.fixed
         if self.step.differentiable and drawn and not fn.has_rsample:
             self._add(name, fn, value, gradient_only(log_density(fn, value)), layout)

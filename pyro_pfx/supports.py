@@ -18,7 +18,7 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
-from .tensors import may_hold
+from .tensors import is_readable, may_hold
 
 # Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
 Distribution = Any
@@ -55,13 +55,13 @@ def _is_real(constraint: Any) -> bool:
     return constraint is constraints.real
 
 
-def _hides_a_bound(fn: Distribution) -> bool:
+def hides_a_bound(fn: Distribution) -> bool:
     """A shifted Gamma, say, claims the support of the shift: the whole line."""
     return (
         isinstance(fn, TransformedDistribution)
         and type(fn).support is TransformedDistribution.support
         and all(transform.bijective for transform in fn.transforms)
-        and (_hides_a_bound(core(fn.base_dist)) or not _is_real(support_of(fn.base_dist)))
+        and (hides_a_bound(core(fn.base_dist)) or not _is_real(support_of(fn.base_dist)))
     )
 
 
@@ -73,7 +73,7 @@ def bijection(fn: Distribution) -> Transform | None:
         return None
     if isinstance(fn, VonMises):  # its density repeats along the line that it claims
         return biject_to(constraints.interval(-math.pi, math.pi))
-    if _hides_a_bound(fn):
+    if hides_a_bound(fn):
         inner = bijection(fn.base_dist)
         return None if inner is None else ComposeTransform([inner, *fn.transforms])
     try:
@@ -92,7 +92,7 @@ def outside_support(fn: Distribution, value: Tensor) -> Tensor | None:
     if support is None or _opted_out(fn):
         return None
     outside = None if _is_real(support) else ~support.check(value)
-    if _hides_a_bound(fn):
+    if hides_a_bound(fn):
         base = ComposeTransform(fn.transforms).inv(value)
         below = outside_support(core(fn.base_dist), base)
         if below is not None:
@@ -110,7 +110,9 @@ def stand_in(fn: Distribution, like: Tensor) -> Tensor:
         if support.event_dim:
             return fn.sample().to(like.dtype)
         lowest = getattr(support, "lower_bound", 0)
-        return torch.zeros_like(like) + (lowest.to(like.dtype) if torch.is_tensor(lowest) else lowest)
+        return torch.zeros_like(like) + (
+            lowest.to(like.dtype) if torch.is_tensor(lowest) else lowest
+        )
     transform = bijection(fn)
     if transform is None:
         return torch.ones_like(like)
@@ -123,7 +125,7 @@ def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
     while fn is not None and not _opted_out(fn):
         for name, constraint in _checked_parameters(fn):
             value = getattr(fn, name)
-            if isinstance(value, Tensor):
+            if isinstance(value, Tensor) and not _is_plainly_above(value, constraint):
                 invalid = ~constraint.check(_unexpanded(value, constraint.event_dim))
                 if may_hold(invalid):
                     yield name, constraint, any_last(invalid, len(fn.batch_shape) - rank)
@@ -142,6 +144,17 @@ def _checked_parameters(fn: Distribution) -> Iterator[tuple[str, Any]]:
             continue  # a NaN shows in the draw or the density
         if name in vars(fn) or not isinstance(getattr(type(fn), name, None), lazy_property):
             yield name, constraint
+
+
+def _is_plainly_above(value: Tensor, constraint: Any) -> bool:
+    """The usual case, a positive scale or rate, settled in one operation."""
+    is_lower_bound = type(constraint) in (constraints.greater_than, constraints.greater_than_eq)
+    if not (is_lower_bound and type(constraint.lower_bound) is float and is_readable(value)):
+        return False
+    if not value.numel():
+        return True
+    least = value.min() if any(value.stride()) else value.as_strided((), ())
+    return least.item() > constraint.lower_bound
 
 
 def _unexpanded(value: Tensor, event_dim: int) -> Tensor:

@@ -38,11 +38,16 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
-    batch, rest = value.shape[1], value.shape[2:]
+    rows = value.flatten(0, 1).index_select(0, flat_index(index))
+    return rows.view(index.shape + value.shape[2:])
+
+
+def flat_index(index: Tensor) -> Tensor:
+    """``index`` for tensors whose particle and batch dimensions are merged, which is faster."""
+    batch = index.shape[1]
     if batch > 1:
-        index = index * batch + torch.arange(batch, device=index.device)
-    rows = value.flatten(0, 1).index_select(0, index.reshape(-1))
-    return rows.view(index.shape + rest)
+        index = torch.arange(batch, device=index.device).add(index, alpha=batch)
+    return index.reshape(-1)
 
 
 def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

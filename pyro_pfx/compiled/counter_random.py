@@ -76,7 +76,9 @@ class CounterRandom(TorchDispatchMode):
             target, first, second = (*args, *(0.0, 1.0)[len(args) - 1 :])
             if self._covers(target.shape, target.dtype, target.device):
                 if func is aten.normal_.default:
-                    return target.copy_(_affine(self.normal(target.shape, target.dtype), first, second))
+                    return target.copy_(
+                        _affine(self.normal(target.shape, target.dtype), first, second)
+                    )
                 uniform = self.uniform(target.shape, target.dtype)
                 return target.copy_(_affine(uniform, first, second - first))
         return func(*args, **kwargs)

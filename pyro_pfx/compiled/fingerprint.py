@@ -68,7 +68,9 @@ class Fingerprint:
             return
         self._seen[id(value)] = len(self.values)
         if isinstance(value, Tensor):
-            self.values.append((path, (value.shape, value.dtype, value.device, value.requires_grad)))
+            self.values.append(
+                (path, (value.shape, value.dtype, value.device, value.requires_grad))
+            )
             self.tensors.append((path, value))
         elif isinstance(value, np.ndarray | np.generic):
             self.values.append((path, (value.shape, value.dtype, hash(value.tobytes()))))
@@ -89,7 +91,10 @@ class Fingerprint:
             self._caches.append(path)
         parts = _wrapped(value)
         names = slots(value) if container is not value else []
-        if kind.__module__ == "pyro_pfx.filter" or (kind.__module__, kind.__name__) == ("pyro.nn.module", "_Context"):
+        if kind.__module__ == "pyro_pfx.filter" or (kind.__module__, kind.__name__) == (
+            "pyro.nn.module",
+            "_Context",
+        ):
             self.values.append((path, None))
             return
         if container is None and not parts and not names:

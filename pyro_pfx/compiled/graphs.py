@@ -36,7 +36,9 @@ def signature(tensors: Sequence[Tensor]) -> tuple[Any, ...]:
 def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> fx.GraphModule:
     """Run ``function`` on tensors without data, so that any branch on data raises."""
     with FakeTensorMode(allow_non_fake_inputs=True):
-        blanks = [torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(examples)]
+        blanks = [
+            torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(examples)
+        ]
         module = make_fx(lambda *inputs: function(*inputs))(*blanks)
     module.graph.eliminate_dead_code()
     return module
@@ -52,7 +54,9 @@ def build(module: fx.GraphModule, examples: Sequence[Tensor]) -> Compiled:
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
     tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
-    return Compiled(_kernels[key], constants, any(torch.Tag.nondeterministic_seeded in t for t in tags))
+    return Compiled(
+        _kernels[key], constants, any(torch.Tag.nondeterministic_seeded in t for t in tags)
+    )
 
 
 def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor]:

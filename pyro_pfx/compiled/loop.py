@@ -80,7 +80,9 @@ class Differentiable(torch.autograd.Function):
     def forward(ctx: Any, block: Block, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.block, carries = block, []  # type: ignore[var-annotated]
         outputs = block.forward(inputs, carries)
-        ctx.save_for_backward(outputs[block.carried], *inputs, *(v for carry in carries for v in carry))
+        ctx.save_for_backward(
+            outputs[block.carried], *inputs, *(v for carry in carries for v in carry)
+        )
         return tuple(outputs)
 
     @staticmethod

@@ -106,13 +106,19 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     before = Fingerprint(request.roots, undoable=True)
     if before.stateful:
         raise Uncompilable(f"{describe(before.stateful[0])} is an iterator or a random generator")
-    saved = [(path, value, value._version, value.clone()) for path, value in before.tensors if not value.is_inference()]
+    saved = [
+        (path, value, value._version, value.clone())
+        for path, value in before.tensors
+        if not value.is_inference()
+    ]
     streams = random.getstate(), np.random.get_state()
     try:
         with private_stream(0), _Parameters() as parameters:
             taken = request.take(request.carry, request.row)
         changed = before.first_difference(Fingerprint(request.roots))
-        drew = random.getstate() != streams[0] or not all(map(np.array_equal, np.random.get_state(), streams[1]))
+        drew = random.getstate() != streams[0] or not all(
+            map(np.array_equal, np.random.get_state(), streams[1])
+        )
     finally:
         before.restore()
         random.setstate(streams[0])
@@ -126,7 +132,9 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     if drew:
         raise Uncompilable("the step draws from Python's or NumPy's random numbers")
     following, structure = flatten(taken.following)
-    same = structure == request.structure and graphs.signature(following) == graphs.signature(request.carry)
+    same = structure == request.structure and graphs.signature(following) == graphs.signature(
+        request.carry
+    )
     return parameters.values if same else None
 
 
@@ -155,7 +163,7 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     module = graphs.trace(forward, inputs)
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
     plan.forward = graphs.build(module, inputs)
-    if request.differentiable:
+    if request.differentiable and any(value.requires_grad for value in inputs):
         carried = range(1, first_row)
         plan.smooth = [place for place, value in enumerate(outputs) if value.is_floating_point()]
         plan.wanted = [
@@ -163,7 +171,10 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
             for place, value in enumerate(inputs)
             if value.requires_grad or (place in carried and value.is_floating_point())
         ]
-        seeds = [torch.zeros(size, dtype=dtype, device=at) for size, dtype, at in graphs.signature([outputs[place] for place in plan.smooth])]
+        seeds = [
+            torch.zeros(size, dtype=dtype, device=at)
+            for size, dtype, at in graphs.signature([outputs[place] for place in plan.smooth])
+        ]
         pullback = _pullback(forward, plan, len(inputs), len(carried))
         plan.backward = graphs.build(graphs.trace(pullback, inputs + seeds), inputs + seeds)
     return plan

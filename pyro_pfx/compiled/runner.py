@@ -33,12 +33,16 @@ class Compiler:
         self._given_up = False
         self._misses = 0
 
-    def step(self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]) -> Stretch | None:
+    def step(
+        self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Stretch | None:
         if self._given_up:
             return None
         leaves, form = pytree.tree_flatten((args, kwargs))
         device = smc._like.device
-        leaves = [torch.tensor(leaf, device=device) if type(leaf) is int else leaf for leaf in leaves]
+        leaves = [
+            torch.tensor(leaf, device=device) if type(leaf) is int else leaf for leaf in leaves
+        ]
         columns = [leaf.unsqueeze(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         return self._advance(smc, columns, form, 1, (args, kwargs))
 
@@ -71,7 +75,9 @@ class Compiler:
             block = Block(plan, smc._key, smc._steps + 1, length, carried, len(columns))
             inputs = [*request.carry, *(column[:length] for column in columns), *held]
             try:
-                outputs = Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
+                outputs = (
+                    Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
+                )
             except RuntimeError:  # from a sampler or an index: find the step, and let it explain
                 if length == 1:
                     smc._try_step(*first_row)[0].before.restore()
@@ -97,9 +103,17 @@ class Compiler:
             _key_of(form),
             _key_of(request.structure),
             tuple((value.shape, value.dtype, value.device) for value in request.carry),
-            tuple((value.shape, value.dtype, value.device, value.requires_grad) for value in request.row),
+            tuple(
+                (value.shape, value.dtype, value.device, value.requires_grad)
+                for value in request.row
+            ),
             (smc._layout, request.settings, request.differentiable),
-            (torch.distributions.Distribution._validate_args, torch.get_default_dtype(), torch.get_num_threads()),
+            any(value.requires_grad for value in request.carry),
+            (
+                torch.distributions.Distribution._validate_args,
+                torch.get_default_dtype(),
+                torch.get_num_threads(),
+            ),
         )
         plan, store = _plans.get(key), pyro.get_param_store()
         if plan is not None and all(name in store for name in plan.parameters):
@@ -134,7 +148,11 @@ class Compiler:
 def _key_of(structure: Any) -> Any:
     context = structure.context
     children = structure.children() if hasattr(structure, "children") else structure.children_specs
-    return structure.type, tuple(context) if isinstance(context, list) else context, *map(_key_of, children)
+    return (
+        structure.type,
+        tuple(context) if isinstance(context, list) else context,
+        *map(_key_of, children),
+    )
 
 
 def _request(smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor]) -> Request:

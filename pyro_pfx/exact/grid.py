@@ -106,7 +106,9 @@ def _probe(step: Step, key: Any, given: Given, zeros: Tensor) -> tuple[Tensor, D
     likelihood = outcome.weigh(zeros)
     swapped = step.rerun({key: points.flip(0)}, given, len(points)).weigh(zeros)
     if not torch.allclose(likelihood, swapped, equal_nan=True):
-        raise ValueError(f"the grid filter cannot follow {step.label}: it observes the previous state")
+        raise ValueError(
+            f"the grid filter cannot follow {step.label}: it observes the previous state"
+        )
     return likelihood.nan_to_num(-math.inf, math.inf, -math.inf), site.declared
 
 

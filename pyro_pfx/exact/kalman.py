@@ -31,7 +31,9 @@ class _System(NamedTuple):
         """A missing sensor is made to see nothing, with unit noise and no residual."""
         present = (~y.isnan()).to(y.dtype).unsqueeze(-1)
         seen = present * self.observation
-        noise = present * present.mT * self.observation_covariance + torch.diag_embed(1 - present[..., 0])
+        noise = present * present.mT * self.observation_covariance + torch.diag_embed(
+            1 - present[..., 0]
+        )
         residual = torch.where(y.isnan(), 0.0, y).unsqueeze(-1) - seen @ belief.mean
         cross = seen @ belief.covariance
         factor = torch.linalg.cholesky(cross @ seen.mT + noise)
@@ -39,12 +41,19 @@ class _System(NamedTuple):
         cross = torch.linalg.solve_triangular(factor, cross, upper=False)
         distance = (residual.square() + present * math.log(2 * math.pi)).sum((-2, -1))
         log_likelihood = -0.5 * distance - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return _Belief(belief.mean + cross.mT @ residual, belief.covariance - cross.mT @ cross), log_likelihood
+        return _Belief(
+            belief.mean + cross.mT @ residual, belief.covariance - cross.mT @ cross
+        ), log_likelihood
 
 
 def _system(model: Any) -> _System:
     if isinstance(model, LocalLevel):
-        parts = model.level_variance, model.observation_variance, model.initial_mean, model.initial_variance
+        parts = (
+            model.level_variance,
+            model.observation_variance,
+            model.initial_mean,
+            model.initial_variance,
+        )
         level, noise, mean, variance = (part.double()[..., None, None] for part in parts)
         one = level.new_ones(1, 1)
         return _System(one, level, one, noise, _Belief(mean, variance))
@@ -56,7 +65,9 @@ def _system(model: Any) -> _System:
             model.observation_covariance.double(),
             _Belief(model.initial_mean.double().unsqueeze(-1), model.initial_covariance.double()),
         )
-    raise TypeError(f"the Kalman filter takes a LocalLevel or LinearGaussian, not {type(model).__name__}")
+    raise TypeError(
+        f"the Kalman filter takes a LocalLevel or LinearGaussian, not {type(model).__name__}"
+    )
 
 
 def _filter(model: Any, observations: Any) -> tuple[_System, list[_Belief], Tensor]:

@@ -89,7 +89,9 @@ class VanDerMerwe:
         (self.observation_variance,) = as_tensors(observation_variance, dtype=dtype, device=device)
 
     def init(self, state: Any) -> None:
-        state["x"] = pyro.sample("x", dist.Normal(self.observation_variance.new_ones(()), 0.75**0.5))
+        state["x"] = pyro.sample(
+            "x", dist.Normal(self.observation_variance.new_ones(()), 0.75**0.5)
+        )
 
     def step(self, state: Any, t: Scalar, y: Tensor | None = None) -> None:
         t = torch.as_tensor(t).to(state["x"])

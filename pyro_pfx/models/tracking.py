@@ -25,10 +25,10 @@ class Bearing(dist.Normal):
         return super().log_prob(value - 2 * math.pi * turns)
 
 
-def _coast(x: Tensor, acceleration: Tensor) -> Tensor:
-    position, velocity = x[..., 0::2], x[..., 1::2]
-    moved = [position + velocity + acceleration / 2, velocity + acceleration]
-    return torch.stack(moved, -1).flatten(-2)
+def coast(x: Tensor) -> Tensor:
+    """One step at constant velocity."""
+    east, east_speed, north, north_speed = x.unbind(-1)
+    return torch.stack([east + east_speed, east_speed, north + north_speed, north_speed], -1)
 
 
 class BearingsOnly:
@@ -56,12 +56,17 @@ class BearingsOnly:
         )
 
     def init(self, state: Any) -> None:
-        start = pyro.sample("start", dist.Normal(torch.zeros_like(self.initial_mean), 1.0).to_event(1))
+        start = pyro.sample(
+            "start", dist.Normal(torch.zeros_like(self.initial_mean), 1.0).to_event(1)
+        )
         state["x"] = self.initial_mean + self.initial_scale * start
 
     def step(self, state: Any, y: Tensor | None = None) -> None:
-        push = dist.Normal(self.initial_mean.new_zeros(2), self.process_scale[..., None]).to_event(1)
-        moved = _coast(state["x"], pyro.sample("noise", push))
+        push = dist.Normal(self.initial_mean.new_zeros(2), self.process_scale[..., None]).to_event(
+            1
+        )
+        acceleration = pyro.sample("noise", push)
+        moved = coast(state["x"]) + torch.stack([acceleration / 2, acceleration], -1).flatten(-2)
         state["x"] = x = pyro.sample("x", dist.Delta(moved, event_dim=1))
         pyro.sample("y", Bearing(torch.atan2(x[..., 2], x[..., 0]), self.bearing_scale), obs=y)
 
@@ -93,14 +98,19 @@ class RangeBearing:
         ) = as_tensors(*given, dtype=dtype, device=device)
 
     def init(self, state: Any) -> None:
-        state["x"] = pyro.sample("x", dist.Normal(self.initial_mean, self.initial_scale).to_event(1))
+        state["x"] = pyro.sample(
+            "x", dist.Normal(self.initial_mean, self.initial_scale).to_event(1)
+        )
 
     def step(self, state: Any, y: Tensor | None = None) -> None:
-        expected = _coast(state["x"], state["x"].new_zeros(()))
+        expected = coast(state["x"])
         state["x"] = x = pyro.sample("x", dist.Normal(expected, self.process_scale).to_event(1))
         east, north = x[..., 0], x[..., 2]
         given = (None, None) if y is None else y.unbind(-1)
         distance = dist.Normal((east**2 + north**2).sqrt(), self.range_scale)
         bearing = Bearing(torch.atan2(north, east), self.bearing_scale)
-        seen = pyro.sample("range", distance, obs=given[0]), pyro.sample("bearing", bearing, obs=given[1])
+        seen = (
+            pyro.sample("range", distance, obs=given[0]),
+            pyro.sample("bearing", bearing, obs=given[1]),
+        )
         pyro.deterministic("y", torch.stack(seen, -1))

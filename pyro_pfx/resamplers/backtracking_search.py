@@ -52,7 +52,9 @@ class BacktrackingSearch(Search):
         for _ in range(self.iterations):
             old = torch.where(random.uniform(batch, 1) < 0.5, positions, old)
             old = gather(old, (scattered + random.integers(count, batch)) % count)
-            trial = positions.addcmul(random.normal(batch, 1), old - positions, value=self.amplitude)
+            trial = positions.addcmul(
+                random.normal(batch, 1), old - positions, value=self.amplitude
+            )
             if dimensions > 1:
                 trial = torch.where(self._changing(positions, random), trial, positions)
             anew = low.addcmul(random.uniform(*positions.shape), high - low)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_positive
-from ..population import Population, gradient_only, normalise
+from ..population import Population, effective_size, gradient_only, normalise, usable
 from ..tensors import as_rows, gather, own_index
 from . import kernels, selection
+from .anchors import find_anchors
 from .hook import Candidates, Context, Resampler, only_where
-from .search import Fitness, Search
+from .search import Search
 from .space import Space
 
 _WIDENING = 1.1  # a proposal errs more safely on the wide side
@@ -78,31 +79,11 @@ class Corrected(Resampler):
             mixture = self._mixture(space, context)
         return only_where(context.observed, self._children(mixture, space, context), population)
 
-    def _anchors(self, space: Space, context: Context) -> tuple[Tensor, Tensor]:
-        """The positions where the kernels start, and the particles that they descend from."""
-        alive = normalise(context.parents.log_weights.clamp(min=-1e4) * 0.25)[0]
-        limited = Space(context, self.search.sites, overwrite=False)
-        searched = self.kernels // 2 if limited.dimensions else 0
-        unsearched = selection.systematic(alive, self.kernels - searched)
-        if not searched:
-            return gather(space.whole, unsearched), unsearched
-        fitness = Fitness(limited, context, posterior=True)
-        scouts, origins = self.search._find(limited, fitness, context.random)
-        scouts = torch.where(scouts.isfinite(), scouts, limited.positions)
-        score = fitness(scouts, origins)
-        if origins is None:
-            score, origins = score + fitness.carried, own_index(score)
-        # Heavy tails, so that one lucky scout does not take every kernel.
-        chosen = selection.systematic(normalise(-2 * (score.amax(0) - score).log1p())[0], searched)
-        found = gather(limited.complete(scouts, origins), chosen)
-        return (
-            torch.cat([found, gather(space.whole, unsearched)]),
-            torch.cat([gather(origins, chosen), unsearched]),
-        )
-
     def _mixture(self, space: Space, context: Context) -> _Mixture:
-        starts, anchors = self._anchors(space, context)
-        inherited = {name: gather(value, anchors) for name, value in context.draws.inherited.items()}
+        starts, anchors = find_anchors(self.search, self.kernels, space, context)
+        inherited = {
+            name: gather(value, anchors) for name, value in context.draws.inherited.items()
+        }
 
         def log_target(points: Tensor, parents: Tensor) -> Tensor:
             shape = points.shape[:-1]
@@ -116,7 +97,9 @@ class Corrected(Resampler):
 
         spread = (space.whole - space.whole[:1]).std(0, correction=0)
         spread = torch.where(spread > 0, spread, 1.0)
-        shapes = kernels.fit(lambda points: log_target(points, anchors), starts, spread, self.refinements)
+        shapes = kernels.fit(
+            lambda points: log_target(points, anchors), starts, spread, self.refinements
+        )
         everyone = own_index(space.whole).unsqueeze(1)
         peaks, heights = kernels.recentre(
             lambda points: log_target(points, everyone), shapes, len(everyone), self.passes
@@ -126,19 +109,21 @@ class Corrected(Resampler):
         mass = mass - _log_overlap(peaks, mass, shapes, discrete)
 
         carried = context.parents.log_weights.unsqueeze(1)
-        guided = _spread_over_modes((carried + mass).nan_to_num(-math.inf, -math.inf, -math.inf))
+        guided = _spread_over_modes(usable(carried + mass))
         plain = normalise(carried)[1]
         log_shares = [guided + math.log1p(-self.defensive), plain + math.log(self.defensive)]
         widened = kernels.Kernels(shapes.centre, shapes.frame * _WIDENING)
         return _Mixture(peaks, widened, discrete, torch.cat(log_shares, 1))
 
     def _children(self, mixture: _Mixture, space: Space, context: Context) -> Population:
-        origins, log_weights, log_shares = _choose_parents(mixture, context)
-        peaks = gather(mixture.peaks.transpose(1, 2), origins).transpose(1, 2)
-        component = _choose_components(log_shares)
+        origins, component, log_shares = _allot(mixture.log_shares, context)
+        log_weights = gather(context.parents.log_weights, origins)
+        peaks = _of_parents(mixture.peaks, origins)
         plain, kernel = component == self.kernels, component.clamp(max=self.kernels - 1)
 
-        noise = context.random.normal(len(peaks), 1, *peaks.shape[2:]).to(peaks.dtype)
+        # Neighbours are mostly of one kernel, so mirrored noise cancels in the estimates.
+        noise = context.random.normal((len(peaks) + 1) // 2, 1, *peaks.shape[2:]).to(peaks.dtype)
+        noise = torch.stack([noise, -noise], 1).flatten(0, 1)[: len(peaks)]
         points = peaks + kernels.transform(mixture.shapes.frame, noise.expand_as(peaks))
         points = points.take_along_dim(kernel[:, None, :, None], 1).squeeze(1)
         redraw = dict.fromkeys(context.draws.continuous, plain)
@@ -184,29 +169,35 @@ def _spread_over_modes(log_mass: Tensor) -> Tensor:
     return within + torch.lerp(due, flattened, 0.25).log()
 
 
-def _choose_parents(mixture: _Mixture, context: Context) -> tuple[Tensor, Tensor, Tensor]:
-    """Each child's parent, the weight it inherits, and its parent's mixture proportions."""
-    log_chances = mixture.log_shares.logsumexp(1)
-    chances, count = normalise(log_chances)[0], len(log_chances)
-    due = context.is_due(chances.square().sum(0).reciprocal())
-    origins = torch.where(due, selection.systematic(chances), own_index(chances))
-    log_chances = gather(log_chances, origins)
-    expected_children = torch.where(due, log_chances + math.log(count), 0.0)
-    log_shares = gather(mixture.log_shares.transpose(1, 2), origins).transpose(1, 2)
-    return (
-        origins,
-        gather(context.parents.log_weights, origins) - expected_children,
-        (log_shares - log_chances.unsqueeze(1)).nan_to_num(0.0, 0.0, -math.inf),
-    )
+def _allot(log_shares: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+    """Each child's parent and component, and the log of how many such children are expected.
 
-
-def _choose_components(log_shares: Tensor) -> Tensor:
-    """Each point of a shifted golden-ratio sequence is uniform, and together they are even."""
+    If the parents' total shares have a high ESS, each keeps one child instead of being resampled.
+    """
     count, _, batch = log_shares.shape
-    steps = torch.arange(count, dtype=torch.float64, device=log_shares.device).unsqueeze(1)
-    points = (torch.rand(batch, dtype=torch.float64, device=steps.device) + steps * _GOLDEN).frac()
-    reach = log_shares.exp().cumsum(1, dtype=torch.float64)
-    return (reach[:, :-1] <= points.unsqueeze(1) * reach[:, -1:]).sum(1)
+    log_chances = log_shares.logsumexp(1)
+    chances = normalise(log_chances)[0]
+    due = context.is_due(effective_size(chances))
+    # Component by component, so that each mode gets its share almost exactly.
+    pairs = selection.systematic(log_shares.transpose(0, 1).flatten(0, 1).exp(), count)
+
+    # Each point of a shifted golden-ratio sequence is uniform, and together they are even.
+    own = (log_shares - log_chances.unsqueeze(1)).nan_to_num(0.0, 0.0, -math.inf)
+    points = (
+        torch.rand(batch, dtype=torch.float64, device=own.device)
+        + own_index(chances).double() * _GOLDEN
+    ).frac()
+    reach = own.exp().cumsum(1, dtype=torch.float64)
+    components = (reach[:, :-1] <= points.unsqueeze(1) * reach[:, -1:]).sum(1)
+
+    origins = torch.where(due, pairs % count, own_index(chances))
+    expected = torch.where(due, log_shares + math.log(count), own)
+    return origins, torch.where(due, pairs // count, components), _of_parents(expected, origins)
+
+
+def _of_parents(values: Tensor, origins: Tensor) -> Tensor:
+    """``gather`` for ``(parents, kernels, batch, ...)``."""
+    return gather(values.transpose(1, 2), origins).transpose(1, 2)
 
 
 def _log_proposal_ratio(

@@ -73,7 +73,9 @@ class ChaoticCrowSearch(Search):
             chance, spot = random.uniform(count, batch, 1), random.uniform(*positions.shape)
             chaos = chaotic_step(self.chaotic_map, chaos, spot[..., :1])
             followed = gather(memory, random.integers(count, count, batch))
-            flown = positions.addcmul(chance * chaos, followed - positions, value=self.flight_length)
+            flown = positions.addcmul(
+                chance * chaos, followed - positions, value=self.flight_length
+            )
             trial = torch.where(chance >= awareness, flown, low.addcmul(spot, high - low))
             inside = (trial.clamp(low, high) == trial).all(-1)
             score = torch.where(inside, fitness(trial), -math.inf)

@@ -36,7 +36,9 @@ class Genetic(Search):
         every_step: bool = False,
     ) -> None:
         self.generations = check_integer("generations", generations, 0)
-        self.crossover_probability = check_probability("crossover_probability", crossover_probability)
+        self.crossover_probability = check_probability(
+            "crossover_probability", crossover_probability
+        )
         self.mutation_probability = check_probability("mutation_probability", mutation_probability)
         self.alpha = check_probability("alpha", alpha)
         self.mutation_variance = check_number("mutation_variance", mutation_variance)

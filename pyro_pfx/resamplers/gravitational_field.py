@@ -103,7 +103,9 @@ class ImprovedGravitationalField(Search):
         increases = rates[1:] - rates[:-1]
         groups = len(rates)
         # Cluster means are kept as shares of the largest distance, which shrinks as rounds pass.
-        means = (torch.arange(groups, device=rates.device).view_as(rates) + 0.5).to(rates.dtype) / groups
+        means = (torch.arange(groups, device=rates.device).view_as(rates) + 0.5).to(
+            rates.dtype
+        ) / groups
         score = fitness.initial
         for iteration in range(self.iterations):
             if iteration:

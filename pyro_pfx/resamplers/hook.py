@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..population import Population, Values
+from ..population import Population, Values, usable
 from ..tensors import map_nested
 from . import selection
 
@@ -87,11 +87,6 @@ class Candidates:
             lambda: Draws(**join([piece.draws()._asdict() for piece in pieces])),
             lambda: join([piece.notes() for piece in pieces]),
         )
-
-
-def usable(log_value: Tensor) -> Tensor:
-    """NaN and +inf as -inf: a search may stray to where the model has no answer."""
-    return log_value.nan_to_num(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)
 
 
 class Context(Protocol):

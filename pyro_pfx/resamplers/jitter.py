@@ -89,6 +89,8 @@ class Regularized(_Jitter):
         covariance = torch.einsum("nbi,nbj->bij", weights * offsets, offsets)
         ridge = 1e-10 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         factor = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))[0]
-        bandwidth = self.bandwidth_scale * math.pow(4 / (count * (dimensions + 2)), 1 / (dimensions + 4))
+        bandwidth = self.bandwidth_scale * math.pow(
+            4 / (count * (dimensions + 2)), 1 / (dimensions + 4)
+        )
         noise = random.normal(*copies.shape).to(copies.dtype)
         return bandwidth * torch.einsum("bij,nbj->nbi", factor.to(copies.dtype), noise)

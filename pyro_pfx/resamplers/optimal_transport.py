@@ -45,7 +45,9 @@ class OptimalTransport(Resampler):
         return population
 
     def resample(self, population: Population, context: Context) -> Population:
-        floats = {key: value for key, value in population.state.items() if value.is_floating_point()}
+        floats = {
+            key: value for key, value in population.state.items() if value.is_floating_point()
+        }
         packing = Packing(floats)
         if not packing.dimensions:
             return super().resample(population, context)

@@ -42,8 +42,12 @@ class ParticleSwarm(Search):
         memory, score, velocity = positions, fitness.initial, torch.zeros_like(positions)
         for _ in range(self.iterations):
             own, shared = random.uniform(2, *positions.shape)
-            velocity = (self.inertia * velocity).addcmul(own, memory - positions, value=self.cognitive)
-            velocity = velocity.addcmul(shared, best_of(memory, score) - positions, value=self.social)
+            velocity = (self.inertia * velocity).addcmul(
+                own, memory - positions, value=self.cognitive
+            )
+            velocity = velocity.addcmul(
+                shared, best_of(memory, score) - positions, value=self.social
+            )
             positions = positions + velocity
             memory, score = keep_better(memory, score, positions, fitness(positions))
         return memory

@@ -57,13 +57,17 @@ def get(resampler: Resampler | str) -> Resampler:
     if isinstance(resampler, Resampler):
         return resampler
     if isinstance(resampler, type) and issubclass(resampler, Resampler):
-        raise TypeError(f"resampler must be an instance: write {resampler.__name__}(), not the class")
+        raise TypeError(
+            f"resampler must be an instance: write {resampler.__name__}(), not the class"
+        )
     if not isinstance(resampler, str):
         raise TypeError(f"resampler must be a Resampler or a name, not {resampler!r}")
     if resampler not in _FACTORIES:
         near = get_close_matches(resampler.lower(), _FACTORIES)
         near += [name for name in _FACTORIES if resampler.lower() in name and name not in near]
-        hint = f"Did you mean {' or '.join(map(repr, near))}?" if near else f"The names are {names()}."
+        hint = (
+            f"Did you mean {' or '.join(map(repr, near))}?" if near else f"The names are {names()}."
+        )
         raise ValueError(f"unknown resampler {resampler!r}. {hint}")
     return _FACTORIES[resampler]()
 

@@ -56,7 +56,9 @@ class Rejuvenate(Resampler):
         )
         window = dict(enumerate(frames[-self.lag :] if self.lag else frames))
         context.report("acceptance", torch.full_like(population.log_weights[0], torch.nan))
-        return Population(population.state, population.log_weights, population.notes | {"window": window})
+        return Population(
+            population.state, population.log_weights, population.notes | {"window": window}
+        )
 
     def resample(self, population: Population, context: Context) -> Population:
         packing = Packing(_free(population.notes["window"]))
@@ -72,7 +74,9 @@ class Rejuvenate(Resampler):
             trial = self._replay(current["window"], packing.unpack(positions + step), context)
             gain = _log_target(trial["window"]) - _log_target(current["window"])
             accept = context.random.uniform(*gain.shape).log() < gain
-            current = map_nested(lambda new, old, accept=accept: select(accept, new, old), trial, current)
+            current = map_nested(
+                lambda new, old, accept=accept: select(accept, new, old), trial, current
+            )
             accepted.append(accept & (step != 0).any(-1))
         rate = torch.cat(accepted).to(copies.log_weights.dtype).mean(0)
         context.report("acceptance", torch.where(context.is_due(population.ess), rate, torch.nan))
@@ -85,20 +89,30 @@ class Rejuvenate(Resampler):
             positions = {name: free[place, name] for name in frame["free"]}
             found = context.replay(len(window) - 1 - place, state, positions, frame["fixed"])
             parents = state if self.lag else {}
-            moved[place] = frame | {"parents": parents, "free": positions, "log_target": found.log_target}
+            moved[place] = frame | {
+                "parents": parents,
+                "free": positions,
+                "log_target": found.log_target,
+            }
             state = found.state
         return {"state": state, "window": moved}
 
 
 def _free(window: Window) -> dict[Any, Tensor]:
-    return {(place, name): value for place in window for name, value in window[place]["free"].items()}
+    return {
+        (place, name): value for place in window for name, value in window[place]["free"].items()
+    }
 
 
 def _log_target(window: Window) -> Tensor:
-    return torch.stack([frame["log_target"] for frame in window.values()]).sum(0, dtype=torch.float64)
+    return torch.stack([frame["log_target"] for frame in window.values()]).sum(
+        0, dtype=torch.float64
+    )
 
 
-def _difference_step(positions: Tensor, unweighted: Tensor, packing: Packing, random: Random) -> Tensor:
+def _difference_step(
+    positions: Tensor, unweighted: Tensor, packing: Packing, random: Random
+) -> Tensor:
     """A symmetric step. Nothing about it depends on where the particle itself is."""
     count, batch, dimensions = positions.shape
     # A quarter of the pairs are from before resampling, which may have left only copies of one.
@@ -116,6 +130,8 @@ def _difference_step(positions: Tensor, unweighted: Tensor, packing: Packing, ra
     changing = (kind < 0.5) | torch.where(kind < 0.9, block, crossed | (column_place == one_place))
 
     size = changing.sum(-1, keepdim=True).to(positions.dtype)
-    scale = 2.38 * (2 * size).rsqrt() * torch.exp(0.5 - 2 * random.uniform(count, batch, 1).square())
+    scale = (
+        2.38 * (2 * size).rsqrt() * torch.exp(0.5 - 2 * random.uniform(count, batch, 1).square())
+    )
     noise = 1 + 0.01 * random.normal(*positions.shape)  # to leave the span of the population
     return changing * scale * noise * (first - second)

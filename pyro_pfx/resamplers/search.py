@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_flag, check_number
-from ..population import Population, normalise
+from ..population import Population, normalise, usable
 from ..tensors import gather, may_hold
-from .hook import Context, Random, Resampler, only_where, usable
+from .hook import Context, Random, Resampler, only_where
 from .space import Chosen, Sites, Space, read_sites
 
 Found = Tensor | tuple[Tensor, Tensor]
@@ -75,7 +75,9 @@ class Search(Resampler):
         positions, origins = found if isinstance(found, tuple) else (found, None)
         if not isinstance(positions, Tensor) or positions.shape != start.shape:
             got = tuple(positions.shape) if isinstance(positions, Tensor) else repr(positions)
-            raise ValueError(f"{self!r} must return positions of shape {tuple(start.shape)}, not {got}")
+            raise ValueError(
+                f"{self!r} must return positions of shape {tuple(start.shape)}, not {got}"
+            )
         return positions, origins
 
     def improve(self, population: Population, context: Context) -> Population:

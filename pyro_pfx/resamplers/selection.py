@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..population import normalise
+from ..tensors import flat_index
 
 
 def _cumulative(weights: Tensor) -> Tensor:
-    total = weights.detach().cumsum(0, dtype=torch.float64)
-    return total / total[-1]
+    total = weights.detach().to(torch.float64, copy=True).cumsum_(0)
+    return total.div_(total[-1].clone())
 
 
 def _uniform(like: Tensor, count: int) -> Tensor:
@@ -21,10 +22,10 @@ def _uniform(like: Tensor, count: int) -> Tensor:
 
 def _from_ends(ends: Tensor, count: int) -> Tensor:
     """The index in which the copies of particle ``i`` end before place ``ends[i]``. Linear time."""
-    marks = torch.zeros(count + 1, ends.shape[1], dtype=torch.int32, device=ends.device)
-    ones = marks.new_ones(()).expand_as(ends[:-1])
-    marks = marks.scatter_add_(0, ends[:-1].clamp(0, count), ones)
-    return marks[:-1].cumsum(0)
+    batch, places = ends.shape[1], flat_index(ends[:-1].clamp_(0, count))
+    marks = ends.new_zeros((count + 1) * batch)
+    marks.scatter_add_(0, places, ends.new_ones(1).expand_as(places))
+    return marks[:-batch].view(count, batch).cumsum_(0)
 
 
 def _locate(cumulative: Tensor, points: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ def _locate(cumulative: Tensor, points: Tensor) -> Tensor:
 def systematic(weights: Tensor, count: int | None = None) -> Tensor:
     """Evenly spaced points with one random offset."""
     count = len(weights) if count is None else count
-    ends = _uniform(weights, 1).add(_cumulative(weights), alpha=count)
+    ends = _cumulative(weights).mul_(count).add_(_uniform(weights, 1))
     return _from_ends(ends.long(), count)
 
 

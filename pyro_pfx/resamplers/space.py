@@ -71,7 +71,9 @@ class Space:
             parts = chosen.get(name, [])
             if parts and max(parts) >= size:
                 raise ValueError(f"site {name!r} has {size} components, so none is {max(parts)}")
-            columns += [start + part for part in (range(size) if parts is None else sorted(set(parts)))]
+            columns += [
+                start + part for part in (range(size) if parts is None else sorted(set(parts)))
+            ]
             start += size
         self.dimensions = len(columns)
         if columns:

@@ -1,0 +1,53 @@
+"""MCMC chains on an executor."""
+
+import copy
+from concurrent.futures import Executor
+from typing import Any
+
+import torch
+from pyro.infer import MCMC
+
+from ..arguments import check_integer
+from ..parallel import run_jobs
+from ..randomness import private_stream, stream_key
+from .pmmh import PMMH
+
+
+def sample_chains(
+    kernel: PMMH,
+    *args: Any,
+    num_samples: int,
+    warmup_steps: int | None = None,
+    num_chains: int = 4,
+    executor: Executor | None = None,
+    seed: int | None = None,
+    **kwargs: Any,
+) -> MCMC:
+    """Run each chain as a job, and return a finished ``pyro.infer.MCMC`` that holds them all.
+
+    The other arguments go to the model. The samples do not depend on the number of workers.
+    """
+    check_integer("num_samples", num_samples)
+    check_integer("num_chains", num_chains)
+    if warmup_steps is not None:
+        check_integer("warmup_steps", warmup_steps, 0)
+    key = stream_key(seed, "chains")
+    jobs = [
+        (kernel, num_samples, warmup_steps, stream_key(key, chain), args, kwargs)
+        for chain in range(num_chains)
+    ]
+    samples, diagnostics = zip(*run_jobs(_chain, jobs, executor, "chains"), strict=True)
+    mcmc: Any = MCMC(kernel, num_samples, warmup_steps)
+    mcmc.num_chains, mcmc._args, mcmc._kwargs = num_chains, args, kwargs
+    mcmc._samples = {name: torch.stack([chain[name] for chain in samples]) for name in samples[0]}
+    mcmc._diagnostics = list(diagnostics)
+    return mcmc
+
+
+def _chain(
+    kernel: PMMH, num_samples: int, warmup_steps: int | None, key: int, args: Any, kwargs: Any
+) -> tuple[Any, Any]:
+    mcmc = MCMC(copy.copy(kernel), num_samples, warmup_steps, disable_progbar=True)
+    with private_stream(key):
+        mcmc.run(*args, **kwargs)
+    return mcmc.get_samples(), mcmc._diagnostics[0]

@@ -1,0 +1,71 @@
+"""Zhu, Wang, Su, Liu and Guo on the improved gravitational field algorithm."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..models import Growth
+from ..progress import progress
+from ..resamplers import GravitationalField, ImprovedGravitationalField
+from .report import Report
+from .trial import Trial, average, draw_estimate
+
+_SIZES = (20, 50, 80)
+_REPORTED = {  # ESS at 100 particles, and RMSE at each size
+    "plain": ("", "4.85, 4.59, 4.28"),
+    "GFA": ("69.8", "4.68, 4.20, 4.10"),
+    "I-GFA": ("81.8", "4.26, 4.15, 3.88"),
+}
+_READINGS = {
+    "plain": "systematic",
+    "GFA": GravitationalField(),
+    "I-GFA": ImprovedGravitationalField(),
+    "GFA, only at low ESS": GravitationalField(every_step=False),
+    "I-GFA, only at low ESS": ImprovedGravitationalField(every_step=False),
+    "I-GFA, 1 iteration": ImprovedGravitationalField(1),
+}
+
+
+class _AsPrinted(Growth):
+    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+        return x / 2 + 2.5 * x / (1 + x**2) + 8 * torch.cos(1.2 * x)
+
+
+def reproduce(report: Report, count: int) -> None:
+    _experiment(report, "printed", _AsPrinted(), count)
+    _experiment(report, "standard", Growth(), count)
+
+
+def _experiment(report: Report, form: str, model: Growth, count: int) -> None:
+    trial = Trial.simulated(model, torch.arange(100.0), count)
+    exact, shown = trial.exact(), {}
+    rows = [["exact", "", "", *[trial.rmse(exact)] * len(_SIZES), ""]]
+    for label, resampler in progress(_READINGS.items(), f"gravitational-field, {form}"):
+        result = trial.run(resampler, 100, keep_history=label in _REPORTED)
+        if label in _REPORTED:
+            shown[label] = result
+        ess, rmse = _REPORTED.get(label, ("", ""))
+        errors = [trial.rmse(trial.run(resampler, size)) for size in _SIZES]
+        rows.append([label, average(result.ess), ess, *errors, rmse])
+    header = [
+        "filter",
+        "ESS at 100",
+        "reported",
+        *(f"RMSE at {size}" for size in _SIZES),
+        "reported",
+    ]
+    report.table(f"growth model in its {form} form, Q 10, R 1, 100 steps", header, rows)
+
+    def draw(plots: Any, *axes: Any) -> None:
+        for ax, step in zip(axes, (20, 50, 95), strict=False):
+            plots.cloud(shown["I-GFA"], "x", step - 1, exact=exact, select=0, ax=ax)
+            ax.set_xlabel(f"x at step {step}: I-GFA")
+        for label, result in shown.items():
+            axes[3].plot(range(1, 101), (result.mean["x"] - trial.truth).abs().mean(1), label=label)
+        axes[3].set(xlabel="step", ylabel="mean absolute error")
+        axes[3].legend(fontsize="small")
+        for ax, label in zip(axes[4:], ("plain", "I-GFA"), strict=True):
+            draw_estimate(plots, ax, label, trial, shown[label])
+
+    report.picture(form, 3, 2, draw)
