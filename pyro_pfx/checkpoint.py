@@ -82,7 +82,8 @@ def save(smc: "SMCFilter") -> dict[str, Any]:
 
 def _attributes(smc: "SMCFilter") -> dict[Path, Any]:
     """What ``init`` and ``step`` have written on the model, the guide and the resampler."""
-    changed = {path: None for snapshot in smc._baselines for path in snapshot.changes()}
+    changed = dict.fromkeys(smc._loaded_attributes)
+    changed |= {path: None for snapshot in smc._baselines for path in snapshot.changes()}
     return _read(smc._roots, [path for path in changed if not _is_inside(path, changed)])
 
 
@@ -210,5 +211,5 @@ def load(smc: "SMCFilter", saved: dict[str, Any]) -> None:
     smc._key, smc._steps, smc._past = saved["key"], saved["steps"], tuple(past)
     smc._log_likelihood = saved["log_likelihood"].clone()
     smc._evaluations, smc._diagnostics = saved["evaluations"], _revived(saved["diagnostics"])
-    smc._baselines = (before, Snapshot(smc._roots))
+    smc._baselines, smc._loaded_attributes = (Snapshot(smc._roots),), list(saved["attributes"])
     smc._install(population)

@@ -52,8 +52,8 @@ class _Task:
         return SMCFilter(self.model, **{**shared, **options})
 
     def run(self, options: Mapping[str, Any]) -> FilterResult:
-        named = self.series.named | self.simulated
-        return self.filter(options).run(*self.series.positional, init_args=self.init_args, **named)
+        series = dataclasses.replace(self.series, named={**self.series.named, **self.simulated})
+        return self.filter(options)._run(stream_key(options["seed"]), series, self.init_args)
 
 
 def compare(
@@ -234,7 +234,8 @@ def _reference(
 def _lined_up(name: str, rows: Tensor, like: Tensor) -> Tensor:
     if rows.shape not in (like.shape, like[:, :1].shape):
         raise ValueError(
-            f"{name} has {len(rows)} rows of shape {tuple(rows.shape[2:])}, not {len(like)} of shape {tuple(like.shape[2:])}"
+            f"{name} has {len(rows)} rows of shape {tuple(rows.shape[2:])}, "
+            f"not {len(like)} of shape {tuple(like.shape[2:])}"
         )
     return rows.to(like.device).expand_as(like)
 

@@ -1,6 +1,5 @@
 """Answers a hook's questions by running the model's step again."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -80,9 +79,10 @@ class StepContext:
         return Population(outcome.state, outcome.weigh(self.parents.log_weights), notes)
 
     def is_due(self, ess: Tensor) -> Tensor:
-        return ess < (
-            math.inf if self._ess_threshold == 1 else self._ess_threshold * len(self.parents)
-        )
+        if self._ess_threshold == 1:
+            return torch.ones_like(ess, dtype=torch.bool)
+        # As a difference, because the operands of arithmetic can change without recompiling.
+        return ess - self._ess_threshold * len(self.parents) < 0
 
     def report(self, name: str, value: Tensor) -> None:
         self.diagnostics[name] = value.detach()

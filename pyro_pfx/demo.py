@@ -24,6 +24,6 @@ def demo() -> None:
     )
     print(compare(growth, times, resamplers=_METHODS, replicates=40, reference=grid))
     print(
-        "\ndistance: from the exact posterior mean. log-lik. error: median, against the exact value."
+        "\ndistance: from the exact posterior mean. log-lik. error: the median absolute error."
         "\nevaluations: of the model, in each step. ms: for one series, run in a batch."
     )

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .densities import has_marginals
 from .outcome import Outcome, Term
-from .supports import core, invalid_parameters
+from .supports import Distribution, core, invalid_parameters
+from .tensors import holds
 
 
 class SMCFailed(PyroSMCFailed):
@@ -25,7 +26,7 @@ def is_broken(log_weights: Tensor) -> Tensor:
 
 
 def explain(label: str, outcomes: list[Outcome], carried: Tensor, log_total: Tensor) -> ValueError:
-    """The error for a step with this total; ``outcomes`` are runs of it, the first from ``carried``."""
+    """The error for a step with this total. The first of its runs started from ``carried``."""
     broken = bool(is_broken(log_total).any())
     for outcome in outcomes:
         running = carried if outcome is outcomes[0] else carried.new_zeros(outcome.layout.grid)
@@ -60,16 +61,24 @@ def _no_hypothesis(where: str, label: str, dead: Tensor) -> SMCFailed:
     return SMCFailed(message)
 
 
+def parameter_fault(fn: Distribution) -> str | None:
+    """What is wrong with the parameters of ``fn``, if anything."""
+    fn = core(fn)
+    for name, parameter in vars(fn).items():
+        if isinstance(parameter, Tensor) and holds(parameter.isnan()):
+            return f"the {name.lstrip('_')} of {type(fn).__name__} is NaN"
+    for name, constraint, invalid in invalid_parameters(fn):
+        if holds(invalid):
+            return f"the {name} of {type(fn).__name__} breaks {constraint}, so its density is NaN"
+    return None
+
+
 def _cause(term: Term) -> str:
     fn, value = core(term.fn), term.value
     if term.observed and value.isinf().any():
         return "the observation is infinite (inf); write NaN for a missing one"
-    for name, parameter in vars(fn).items():
-        if isinstance(parameter, Tensor) and parameter.isnan().any():
-            return f"the {name.lstrip('_')} of {type(fn).__name__} is NaN"
-    for name, constraint, invalid in invalid_parameters(fn):
-        if invalid.any():
-            return f"the {name} of {type(fn).__name__} breaks {constraint}, so its density is NaN"
+    if fault := parameter_fault(fn):
+        return fault
     if term.observed and value.isnan().any() and not has_marginals(fn):
         return (
             f"the observation is partly missing (NaN), and {type(fn).__name__} has no marginal "

@@ -21,7 +21,7 @@ from .progress import progress
 from .randomness import private_stream, stream_key
 from .recording import Recorder
 from .result import FilterResult, History
-from .snapshot import Snapshot, describe
+from .snapshot import Path, Snapshot, describe
 from .state import Layout, State
 from .stepping import Step
 from .tensors import holds, may_be_nonfinite
@@ -105,6 +105,7 @@ class SMCFilter:
         self._past: tuple[Step, ...] = ()
         self._diagnostics: dict[str, Tensor] = {}
         self._baselines: tuple[Snapshot, ...] = ()  # to find the attributes a checkpoint needs
+        self._loaded_attributes: list[Path] = []
 
     def __repr__(self) -> str:
         batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"

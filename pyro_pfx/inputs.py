@@ -32,7 +32,7 @@ def to_tensor(data: Any) -> Tensor:
     if _is_pandas(data):
         data = _from_pandas(data)
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(math.nan) if np.ma.is_masked(data) else data.data
+        data = np.ma.filled(data.astype(float), math.nan) if np.ma.is_masked(data) else data.data
     array = np.asarray(data)
     if array.dtype == object and array.ndim:
         return to_tensor(array.tolist())

@@ -13,7 +13,7 @@ from .densities import log_density
 from .population import Values
 from .shapes import sum_plates
 from .state import Layout
-from .supports import Distribution, bijection, core, is_delta, is_discrete
+from .supports import Distribution, bijection, core, is_delta, is_discrete, own_validation
 from .tensors import as_rows, is_readable
 
 
@@ -57,7 +57,8 @@ class Site:
 
     def log_density(self, unconstrained: bool = True) -> Tensor:
         """The density that the site is drawn with, whatever masks and scales surround it."""
-        total = self._total(log_density(core(self.fn), self.value))
+        with own_validation():
+            total = self._total(log_density(core(self.fn), self.value))
         if unconstrained and self.transform is not None:
             position = self.layout.outward(self.position)
             if position is not self.value:

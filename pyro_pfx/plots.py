@@ -36,7 +36,7 @@ def _text(label: object) -> str:
 
 def _series(rows: Any, select: Selection, dims: int = 1) -> np.ndarray:
     values = to_tensor(rows).detach().cpu().numpy()
-    index = (select,) if isinstance(select, int) else select
+    index: Any = (select,) if isinstance(select, int) else select
     picked = values[(slice(None), *index)] if values.ndim > dims else values
     while picked.ndim > dims and picked.shape[-1] == 1:
         picked = picked[..., 0]

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
+_DELAY = 2  # seconds
 _shown = False
 
 
@@ -20,6 +21,6 @@ def progress(items: Iterable[Item], label: str, total: int | None = None) -> Ite
 
     _shown = True
     try:
-        yield from tqdm(items, desc=label, total=total, delay=2, leave=False)
+        yield from tqdm(items, desc=label, total=total, delay=_DELAY, leave=False)
     finally:
         _shown = False

@@ -83,7 +83,7 @@ class FilterResult:
         return self.history.distinct
 
     def quantile(self, key: Hashable, probabilities: float | Sequence[float]) -> Tensor:
-        """Weighted quantiles, element by element. Several are stacked along a new first dimension."""
+        """Weighted quantiles, element by element. Several are stacked in a new dimension 0."""
         requested = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
         levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
 

@@ -73,7 +73,7 @@ def check_observation(
         return
     if len(own) >= len(shape) and own[-len(shape)] > 1:
         # Only an observation computed from the state may differ between particles.
-        is_data = any(isinstance(row, Tensor) and row.numel() == value.numel() for row in data)
+        is_data = any(_could_supply(source, value) for source in data)
         if is_data or own[-len(shape)] != layout.particles:
             raise ValueError(
                 f"the observation of {where} has shape {tuple(value.shape)}, which would "
@@ -81,6 +81,14 @@ def check_observation(
                 "For independent series, set batch_size."
             )
     _site_shape(f"the observation of {where}", msg, own, layout)
+
+
+def _could_supply(source: Any, value: Tensor) -> bool:
+    """Whether ``value`` has the size of ``source``, or of one of its rows."""
+    return isinstance(source, Tensor) and value.numel() in (
+        source.numel(),
+        source.shape[1:].numel(),
+    )
 
 
 def sum_plates(density: Tensor, layout: Layout) -> Tensor:

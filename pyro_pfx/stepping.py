@@ -16,12 +16,13 @@ from torch import Tensor
 
 from . import shapes
 from .densities import log_density
+from .failures import NumericalError, parameter_fault
 from .inputs import to_tensor
 from .outcome import Outcome, Site, Term
 from .population import Values, gradient_only, usable
 from .snapshot import Snapshot
 from .state import Layout, State
-from .supports import Distribution, bijection, core, invalid_parameters, is_delta
+from .supports import Distribution, bijection, core, invalid_parameters, is_delta, own_validation
 from .tensors import may_be_nonfinite, may_hold, select
 
 
@@ -95,7 +96,11 @@ class Step:
         if log_weights is not None:
             state._log_weights = layout.outward(log_weights)
         method = "step" if self.number else "init"
-        with _isolated() as validate, _Weigher(self, layout, given, validate) as weigher:
+        with (
+            _free_dimensions(),
+            own_validation() as validate,
+            _Weigher(self, layout, given, validate) as weigher,
+        ):
             try:
                 if self.guide is not None:
                     with state._lock(), weigher.in_guide():
@@ -117,20 +122,13 @@ class Step:
 
 
 @contextmanager
-def _isolated() -> Iterator[bool]:
-    """Free the plate dimensions of an enclosing model, and take over torch's validation.
-
-    Torch raises if any particle is out of bounds, even one of zero weight, and cannot name the
-    site. Yields whether validation was on.
-    """
-    base: Any = torch.distributions.Distribution
-    validate, dims = base._validate_args, _DIM_ALLOCATOR._stack
-    # 0 and not False, to tell this apart from a user's own validate_args=False.
-    base._validate_args, _DIM_ALLOCATOR._stack = 0, []
+def _free_dimensions() -> Iterator[None]:
+    """The plates of an enclosing model do not reach into the filter."""
+    taken, _DIM_ALLOCATOR._stack = _DIM_ALLOCATOR._stack, []
     try:
-        yield bool(validate)
+        yield
     finally:
-        base._validate_args, _DIM_ALLOCATOR._stack = validate, dims
+        _DIM_ALLOCATOR._stack = taken
 
 
 class _Weigher(Messenger):
@@ -200,7 +198,12 @@ class _Weigher(Messenger):
         if not msg["infer"].get("joint"):
             layout = self.layout
         fn = shapes.expand_to_particles(self._where(name), msg, layout)
-        value, position = self.given.choose(name, fn, layout)
+        try:
+            value, position = self.given.choose(name, fn, layout)
+        except RuntimeError as error:  # some samplers check their parameters, and name nothing
+            if cause := parameter_fault(declared):
+                raise NumericalError(f"{self._where(name)}: {cause}") from error
+            raise
         site = Site(fn, declared, self._cut(value), position, layout)
         self.outcome.sites[name] = site
         self._flag_broken_draw(name, site)
@@ -246,7 +249,7 @@ class _Weigher(Messenger):
             return self._draw(name, msg)
         if not is_factor:
             msg["value"] = value = _as_observation(value, fn)
-        data = (*self.step.args, *self.step.kwargs.values())
+        data = (*self.step.args, *self.step.kwargs.values(), *self.step.before.tensors)
         shapes.check_observation(self._where(name), msg, value, self.layout, data)
         suspect = not is_factor and value.is_floating_point() and may_be_nonfinite(value)
         if suspect:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -80,6 +81,21 @@ def bijection(fn: Distribution) -> Transform | None:
         return biject_to(support)
     except NotImplementedError:
         return None
+
+
+@contextmanager
+def own_validation() -> Iterator[bool]:
+    """Switch torch's validation off in favour of the checks here, and yield whether it was on.
+
+    Torch raises if any particle is out of bounds, even one of zero weight, and names no site.
+    """
+    base: Any = torch.distributions.Distribution
+    # 0 and not False, to tell this apart from a user's own validate_args=False.
+    was_on, base._validate_args = base._validate_args, 0
+    try:
+        yield bool(was_on)
+    finally:
+        base._validate_args = was_on
 
 
 def _opted_out(fn: Distribution) -> bool:

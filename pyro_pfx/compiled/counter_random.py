@@ -73,7 +73,8 @@ class CounterRandom(TorchDispatchMode):
             if self._covers(shape, dtype, kwargs.get("device")):
                 return (self.uniform if func is aten.rand.default else self.normal)(shape, dtype)
         elif func in (aten.normal_.default, aten.uniform_.default) and not kwargs:
-            target, first, second = (*args, *(0.0, 1.0)[len(args) - 1 :])
+            target, *given = args
+            first, second = given + [0.0, 1.0][len(given) :]
             if self._covers(target.shape, target.dtype, target.device):
                 if func is aten.normal_.default:
                     return target.copy_(

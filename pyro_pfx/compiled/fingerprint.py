@@ -8,7 +8,7 @@ import functools
 import random
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -98,7 +98,7 @@ class Fingerprint:
             self.values.append((path, None))
             return
         if container is None and not parts and not names:
-            self.values.append((path, value if type(value).__hash__ else _opaque(value)))
+            self.values.append((path, value if isinstance(value, Hashable) else _opaque(value)))
             return
         self.values.append((path, kind.__qualname__))
         if kind not in (dict, list, tuple):

@@ -89,7 +89,7 @@ class Compiler:
                 return _stretch(smc, plan, request, outputs, length)
             length = int(failed.any(1).int().argmax())
             if length == 0:
-                smc._try_step(*first_row, known_increment=outputs[carried][0].detach())
+                smc._try_step(first_row[0], first_row[1], outputs[carried][0].detach())
 
     def _find_plan(
         self, smc: "SMCFilter", request: Request, form: Any, first_row: Any
@@ -125,7 +125,7 @@ class Compiler:
         self._misses += 1
         if self._misses > _PATIENCE and smc._steps >= _PATIENCE:
             raise Uncompilable(
-                "the shapes in the state, or Python values that the step reads, change in every step"
+                "the state's shapes, or Python values that the step reads, change in every step"
             )
         try:
             rehearsed = rehearse(request)
@@ -188,7 +188,7 @@ def _reason(error: Exception) -> str:
     name, text = type(error).__name__, str(error).strip().partition("\n")[0]
     where = "".join(f" {note}" for note in getattr(error, "__notes__", [])[:1])
     if name in ("DataDependentOutputException", "DynamicOutputShapeException"):
-        return f"the step depends on a tensor's value in Python, by `if`, .item() or a mask ({text}).{where}"
+        return f"the step reads a tensor's value, by `if`, .item() or a mask ({text}).{where}"
     if "InvalidCxxCompiler" in f"{name} {text}":
         return f"there is no C++ compiler ({text})"
     return f"the step cannot be traced or compiled ({name}: {text}).{where}"

@@ -16,11 +16,12 @@ from ..population import moments, normalise
 from ..randomness import private_stream
 from ..state import Layout
 from ..stepping import Given, Step
-from ..supports import Distribution
+from ..supports import Distribution, own_validation
 from .result import ExactResult
 
 _ROWS = 256  # of the transition matrix at a time
 _EDGE_MASS = 1e-4
+_POINT_MASS = 0.6  # a Gaussian that puts this much on one point is still integrated to 1e-3
 
 
 class _OnGrid(Given):
@@ -44,7 +45,7 @@ def grid_filter(
 
     The state must be the model's one latent site, and observations must depend on the past only
     through it. The answer is exact as far as the grid covers the posterior and is finer than
-    it; a warning says if mass reaches an end.
+    it; a warning says if it does not.
     """
     grid = to_tensor(grid).double()
     gaps = grid.diff() if grid.dim() == 1 else grid[:0]
@@ -57,16 +58,17 @@ def grid_filter(
     given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(smc._layout.grid)
     rows = Series.read(series, named_series).like(grid)
 
-    with private_stream(0):
+    with private_stream(0), torch.no_grad():
         outcome = smc._new_init(tuple(init_args), {})[0].run({}, given)
         key, site = _only_site(outcome, points)
-        prior = site.log_density(unconstrained=False) + spacing.log()
+        prior = site.log_density(unconstrained=False).double() + spacing.log()
         mass, _, log_likelihood = normalise(outcome.weigh(prior))
         masses = []
         for number, row in enumerate(rows, 1):
             step = smc._new_step(number, *row)
             likelihood, fn = _probe(step, key, given, zeros)
-            predicted = _predict(mass, fn, grid, layout) * spacing
+            with own_validation():
+                predicted = _predict(mass, fn, grid, layout) * spacing
             mass, _, increment = normalise(predicted.log() + likelihood)
             if not increment.isfinite().all():
                 raise SMCFailed(f"no point of the grid explains {step.label}")
@@ -75,6 +77,8 @@ def grid_filter(
     stacked = torch.stack(masses, 1) if masses else zeros[:, None][:, :0]
     if (stacked[[0, -1]] > _EDGE_MASS).any():
         warnings.warn("the posterior reaches an end of the grid; widen it", stacklevel=2)
+    if (stacked > _POINT_MASS).any():
+        warnings.warn("the posterior is narrower than the grid; make it finer", stacklevel=2)
     mean, variance = moments(grid[:, None, None].expand_as(stacked), stacked)
     return ExactResult(
         {key: layout.outward(mean)},
@@ -116,6 +120,8 @@ def _predict(mass: Tensor, fn: Distribution, grid: Tensor, layout: Layout) -> Te
     parts = []
     for targets in grid.split(_ROWS):
         targets = targets.view(-1, *(1,) * len(layout.leading))
-        density = layout.inward(log_density(fn, targets).exp(), 2).expand(-1, len(grid), -1)
+        density = layout.inward(log_density(fn, targets).double().exp(), 2).expand(
+            -1, len(grid), -1
+        )
         parts.append(density[..., 0] @ mass if density.shape[2] == 1 else (density * mass).sum(1))
     return torch.cat(parts)

@@ -37,7 +37,8 @@ class Paths:
 
     def __repr__(self) -> str:
         steps = max(map(len, self.mean.values()), default=0)
-        return f"Paths(steps={steps}, keys={list(self.mean)}, {'valid' if self.valid else 'heuristic'})"
+        kind = "valid" if self.valid else "heuristic"
+        return f"Paths(steps={steps}, keys={list(self.mean)}, {kind})"
 
     def interval(self, key: Hashable, mass: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper end of the central interval that holds ``mass``."""

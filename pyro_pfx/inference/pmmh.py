@@ -111,9 +111,8 @@ class PMMH(MCMCKernel):
         self._current = self._first_point(draws)
         rows = torch.stack([self._flatten(draw) for draw in draws]).nan_to_num(0.0, 0.0, 0.0)
         spread = (rows - rows.median(0).values).abs().median(0).values
-        self._walk = RandomWalk(
-            self.step_size * torch.where(spread > 0, 1.5 * spread, 1.0), warmup_steps
-        )
+        scale = self.step_size * torch.where(spread > 0, 1.5 * spread, 1.0)
+        self._walk = RandomWalk(scale, warmup_steps)
         self._failures = 0
 
     def _prior_draws(self) -> list[dict[str, Tensor]]:
@@ -156,10 +155,10 @@ class PMMH(MCMCKernel):
         parts = moved.split([value.numel() for value in current.positions.values()])
         pairs = zip(current.positions.items(), parts, strict=True)
         proposal = self._try({name: part.view_as(old).to(old.dtype) for (name, old), part in pairs})
-        chance = math.exp(min(proposal.log_density - current.log_density, 0.0))
-        accepted = torch.rand((), device="cpu").item() < chance
+        log_ratio = proposal.log_density - current.log_density
+        accepted = torch.rand((), device="cpu").log().item() < log_ratio
         self._current = current = proposal if accepted else current
-        self._walk.adapt(self._flatten(current.positions), chance, accepted)
+        self._walk.adapt(self._flatten(current.positions), log_ratio, accepted)
         self._proposed, self._accepted = self._proposed + 1, self._accepted + accepted
         self._warmup_left -= 1
         if self._warmup_left == 0:

@@ -5,47 +5,54 @@ import math
 import torch
 from torch import Tensor
 
-_TARGET_ACCEPTANCE = 0.2
-_FIRST_WINDOW = 40
-# Noise in the likelihood caps the acceptance rate, and chasing it would shrink steps to nothing.
-_SCALE_RANGE = (math.log(0.5), math.log(1.5))
+# A well-scaled step lowers the log-density by more than this about half of the time. Noise in
+# the likelihood caps the acceptance rate, but hardly touches this share, so it is the target.
+_LARGE_DROP = 3.0
 
 
 class RandomWalk:
-    """The covariance is re-estimated over windows of doubling length, and then frozen."""
+    """Adapts in two halves of the warm-up, and is then frozen.
+
+    In the first, each step stretches or shrinks the proposal along its own direction, which
+    finds scales that are orders of magnitude apart. In the second, the chain's covariance
+    gradually takes over.
+    """
 
     def __init__(self, scale: Tensor, warmup_steps: int) -> None:
         self._factor = torch.diag(scale.double())
-        self._log_scale = 0.0
-        self._left = warmup_steps
-        self._window: list[Tensor] = []
-        self._length = _FIRST_WINDOW
+        self._noise = torch.zeros_like(self._factor[0])
+        self._warmup_steps, self._steps = warmup_steps, 0
+        self._visited: list[Tensor] = []
         self._moves = 0
-        self._has_covariance = False
+        self._stretched = self._factor
 
     def propose(self, position: Tensor) -> Tensor:
-        noise = torch.randn(len(position), dtype=torch.float64, device=position.device)
-        return position + (math.exp(self._log_scale) * self._factor @ noise).to(position.dtype)
+        self._noise = torch.randn_like(self._noise)
+        return position + (self._factor @ self._noise).to(position.dtype)
 
-    def adapt(self, position: Tensor, chance: float, moved: bool) -> None:
-        """Learn from one step whose probability of acceptance was ``chance``."""
-        if self._left <= 0:
-            return
-        self._left -= 1
-        self._moves += moved
-        self._window.append(position.double())
-        self._log_scale += (chance - _TARGET_ACCEPTANCE) / math.sqrt(len(self._window))
-        if self._left == 0 or (len(self._window) >= self._length and self._left >= self._length):
-            self._close_window()
-        elif self._has_covariance and self._left < self._length:
-            self._log_scale = min(max(self._log_scale, _SCALE_RANGE[0]), _SCALE_RANGE[1])
+    def adapt(self, position: Tensor, log_ratio: float, moved: bool) -> None:
+        """Learn from the last proposal, which changed the log-density by ``log_ratio``."""
+        self._steps += 1
+        if 2 * self._steps <= self._warmup_steps:
+            self._stretch(log_ratio > -_LARGE_DROP)
+        elif self._steps <= self._warmup_steps:
+            self._visited.append(position.double())
+            self._moves += moved
+            if self._moves > 1 and (
+                len(self._visited) % 20 == 0 or self._steps == self._warmup_steps
+            ):
+                self._use_covariance()
 
-    def _close_window(self) -> None:
+    def _stretch(self, longer: bool) -> None:
+        amount = 0.05 + 0.45 * (1 - 2 * self._steps / self._warmup_steps)
+        direction = self._noise / self._noise.norm()
+        change = math.expm1(amount if longer else -amount)
+        self._factor = self._factor + change * (self._factor @ direction).outer(direction)
+        self._stretched = self._factor
+
+    def _use_covariance(self) -> None:
         size = len(self._factor)
-        if self._moves > size + 1:
-            seen = torch.stack(self._window).T.cov().reshape(size, size) * 2.38**2 / size
-            used = math.exp(2 * self._log_scale) * self._factor @ self._factor.T
-            trust = self._moves / (self._moves + 2 * size)
-            self._factor = torch.linalg.cholesky(torch.lerp(used, seen, trust))
-            self._log_scale, self._has_covariance = 0.0, True
-        self._window, self._moves, self._length = [], 0, 2 * self._length
+        seen = torch.stack(self._visited).T.cov().reshape(size, size) * 2.38**2 / size
+        trust = self._moves / (self._moves + 5 * size**2)
+        covariance = torch.lerp(self._stretched @ self._stretched.T, seen, trust)
+        self._factor = torch.linalg.cholesky(covariance + torch.diag(1e-10 * covariance.diagonal()))

@@ -171,6 +171,7 @@ def _check_same_state(replayed: Values, stored: Values, possible: Tensor, step: 
     for key, different in map_nested(differs, replayed, stored).items():
         if (different & possible).any():
             raise ValueError(
-                f"backward sampling cannot smooth state[{key!r}]: at {step.label} it depends on the "
-                'previous state, not on the sample sites alone. Use method="genealogy" or "fixed-lag".'
+                f"backward sampling cannot smooth state[{key!r}]: at {step.label} it depends on "
+                "the previous state, not on the sample sites alone. "
+                'Use method="genealogy" or "fixed-lag".'
             )

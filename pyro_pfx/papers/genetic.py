@@ -13,10 +13,10 @@ from .trial import Trial, average, draw_estimate
 _READINGS = {
     "plain": ("systematic", 0.5),
     "genetic": (Genetic(), 0.5),
-    "genetic, 1 generation": (Genetic(1), 0.5),
+    "genetic, 3 generations": (Genetic(3), 0.5),
     "genetic, 50 generations": (Genetic(50), 0.5),
     "genetic, σ = 5 as a deviation": (Genetic(mutation_variance=25.0), 0.5),
-    "genetic, 1 generation, ESS below N/5": (Genetic(1), 0.2),
+    "genetic, ESS below N/5": (Genetic(), 0.2),
     "genetic, every step": (Genetic(), 1.0),
 }
 

@@ -40,17 +40,19 @@ def reproduce(report: Report, count: int) -> None:
 def _experiment(report: Report, form: str, model: Growth, count: int) -> None:
     trial = Trial.simulated(model, torch.arange(100.0), count)
     exact, shown = trial.exact(), {}
-    rows = [["exact", "", "", *[trial.rmse(exact)] * len(_SIZES), ""]]
+    rows = [["exact", "", "", "", *[trial.rmse(exact)] * len(_SIZES), ""]]
     for label, resampler in progress(_READINGS.items(), f"gravitational-field, {form}"):
         result = trial.run(resampler, 100, keep_history=label in _REPORTED)
         if label in _REPORTED:
             shown[label] = result
         ess, rmse = _REPORTED.get(label, ("", ""))
         errors = [trial.rmse(trial.run(resampler, size)) for size in _SIZES]
-        rows.append([label, average(result.ess), ess, *errors, rmse])
+        after = torch.where(result.ess < 50, 100, result.ess)  # another reading of the table
+        rows.append([label, average(result.ess), average(after), ess, *errors, rmse])
     header = [
         "filter",
         "ESS at 100",
+        "after resampling",
         "reported",
         *(f"RMSE at {size}" for size in _SIZES),
         "reported",

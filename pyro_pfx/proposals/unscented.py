@@ -26,6 +26,10 @@ from .standard_form import (
 )
 
 
+# Tells the filter that a site's event spans the model's plates.
+_JOINT: Any = {"joint": True}
+
+
 class _Linear(NamedTuple):
     """``value ≈ offset + slope @ noise``, give or take ``scatter``; vectors are columns."""
 
@@ -202,7 +206,7 @@ def _sample_in_turn(centre: Outcome, packing: Packing, mean: Tensor, factor: Ten
         reshape = ReshapeTransform(torch.Size([size]), site.value.shape[len(layout.leading) :])
         normal = dist.MultivariateNormal(mean[..., :size, 0], scale_tril=own)
         fn = dist.TransformedDistribution(normal, [reshape, site.transform])
-        value = pyro.sample(name, fn, infer={"joint": True})
+        value = pyro.sample(name, fn, infer=_JOINT)
         if size < mean.shape[-2]:
             assert site.transform is not None
             offset = reshape.inv(site.transform.inv(value)).unsqueeze(-1) - mean[..., :size, :]

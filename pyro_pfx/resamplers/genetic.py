@@ -17,7 +17,7 @@ class Genetic(Search):
     noise to a few particles and weighs them all again.
 
     Args:
-        generations: How often that is repeated.
+        generations: How often that is repeated. The paper does not say, and 1 does best.
         crossover_probability: The paper's Pc.
         mutation_probability: The paper's Pm.
         alpha: A particle's own share in its child.
@@ -26,7 +26,7 @@ class Genetic(Search):
 
     def __init__(
         self,
-        generations: int = 3,
+        generations: int = 1,
         crossover_probability: float = 0.9,
         mutation_probability: float = 0.1,
         alpha: float = 0.5,

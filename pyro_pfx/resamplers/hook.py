@@ -184,4 +184,6 @@ class Resampler:
 
 
 def only_where(condition: Tensor | bool, changed: Population, unchanged: Population) -> Population:
-    return changed if condition is True else changed.where(torch.as_tensor(condition), unchanged)
+    if isinstance(condition, Tensor):
+        return changed.where(condition, unchanged)
+    return changed if condition else unchanged

@@ -49,9 +49,10 @@ class _Jitter(Resampler):
 
 
 class Roughening(_Jitter):
-    """Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state estimation".
+    """Adds noise of standard deviation ``constant · range · N^(−1/d)`` to each component.
 
-    Adds noise of standard deviation ``constant · range · N^(−1/d)`` to each component.
+    See Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state
+    estimation".
 
     Args:
         constant: The paper's K.

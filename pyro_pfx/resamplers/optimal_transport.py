@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..arguments import check_integer, check_positive
 from ..memory import check_fits
@@ -24,7 +25,7 @@ class OptimalTransport(Resampler):
 
     Args:
         epsilon: The regularisation, on the scale of the standardised state.
-        iterations: Sinkhorn iterations, in the log domain. The last one carries the gradient.
+        iterations: Sinkhorn iterations, in the log domain.
     """
 
     keeps_ancestry = False
@@ -54,7 +55,7 @@ class OptimalTransport(Resampler):
         alive = (population.log_weights > -math.inf).unsqueeze(-1)
         points = torch.where(alive, packing.pack(floats), 0.0).transpose(0, 1)
         alive = alive.transpose(0, 1)
-        centre = (points.sum(1, keepdim=True) / alive.sum(1, keepdim=True)).detach()
+        centre = points.sum(1, keepdim=True) / alive.sum(1, keepdim=True)
         offsets = torch.where(alive, points - centre, 0.0)
         plan = self._plan(offsets, population.log_weights.T.to(points.dtype))
 
@@ -71,15 +72,21 @@ class OptimalTransport(Resampler):
 
     def _plan(self, offsets: Tensor, log_weights: Tensor) -> Tensor:
         """``(batch, old, new)``, with columns that sum to one."""
-        spread = offsets.detach().square().mean(1, keepdim=True) * offsets.shape[-1]
-        scaled = offsets * torch.where(spread > 0, spread.rsqrt(), 0.0)
+        spread = offsets.square().mean(1, keepdim=True) * offsets.shape[-1]
+        scaled = offsets * torch.where(spread > 0, spread, 1.0).rsqrt() / math.sqrt(self.epsilon)
+        new, log_weights = -0.5 * scaled.square().sum(-1).unsqueeze(1), log_weights.unsqueeze(2)
         # Of the squared distance only the cross term matters: the potentials absorb the rest.
-        closeness = scaled @ scaled.mT / self.epsilon
-        new = -0.5 * closeness.detach().diagonal(dim1=1, dim2=2).unsqueeze(1)
-        log_weights = log_weights.unsqueeze(2)
-        with torch.no_grad():
-            for _ in range(self.iterations - 1):
-                old = log_weights - (closeness + new).logsumexp(2, keepdim=True)
-                new = -(closeness + old).logsumexp(1, keepdim=True)
-        old = log_weights - (closeness + new).logsumexp(2, keepdim=True)
-        return (closeness + old).softmax(1)
+        closeness = scaled @ scaled.mT
+
+        def old_potential(new: Tensor) -> Tensor:
+            return log_weights - (closeness + new).logsumexp(2, keepdim=True)
+
+        def iterate(new: Tensor) -> Tensor:
+            return -(closeness + old_potential(new)).logsumexp(1, keepdim=True)
+
+        for _ in range(self.iterations - 1):
+            if torch.is_grad_enabled():  # repeated in the backward pass, to store no N × N matrix
+                new = checkpoint(iterate, new, use_reentrant=False, preserve_rng_state=False)
+            else:
+                new = iterate(new)
+        return (closeness + old_potential(new)).softmax(1)

@@ -27,7 +27,7 @@ class Rejuvenate(Resampler):
         lag: Move the continuous sites of this many steps, ``init`` included while it is among
             them. None always goes back to ``init``, as static parameters need; its cost grows
             with the length of the series.
-        moves: Metropolis moves of each particle. Each runs the model once for every step of the lag.
+        moves: Metropolis moves of each particle. Each runs every step of the lag again.
     """
 
     valid = True

@@ -52,7 +52,7 @@ def stratified(weights: Tensor) -> Tensor:
 def multinomial(weights: Tensor) -> Tensor:
     """Independent draws, in ascending order, which is kind to the cache."""
     gaps = -(-_uniform(weights, len(weights) + 1)).log1p()
-    return _locate(_cumulative(weights), _cumulative(gaps)[:-1])
+    return _locate(_cumulative(weights), _cumulative(gaps)[:-1].clamp(max=1 - 2**-53))
 
 
 def roulette(log_weights: Tensor) -> Tensor:

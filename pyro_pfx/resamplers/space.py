@@ -111,12 +111,12 @@ def _match(sites: Chosen, context: Context) -> dict[str, list[int] | None]:
     if sites is None:
         return dict.fromkeys(draws.continuous)
     movable = [*draws.continuous, *draws.delta]
-    chosen = {}
+    chosen: dict[str, list[int] | None] = {}
     for pattern, parts in sites.items():
         names = [name for name in movable if name == pattern or fnmatchcase(name, pattern)]
         if not names and not context.is_init:
             raise ValueError(
-                f"sites names {pattern!r}, but the sites that can be moved in this step are {movable}"
+                f"sites names {pattern!r}, but the movable sites of this step are {movable}"
             )
         chosen |= dict.fromkeys(names, parts)
     return chosen

@@ -1,0 +1,78 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import pyro_pfx as pfx
+
+from ..helpers import NAN, Counting, assert_mean, assert_moments, plane, plane_data
+from ..test_model_kinds import NoiseBehindDelta
+
+
+def batch(model, **options):
+    return pfx.SMCFilter(model, **{"num_particles": 1000, "batch_size": 40, "seed": 0} | options)
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "corrected-genetic"])
+@pytest.mark.parametrize("method", ["genealogy", "backward"])
+def test_a_vector_state(method, resampler, dtype):
+    y = plane_data(gaps=True)
+    paths = pfx.smooth(batch(plane(), resampler=resampler), y, method=method, num_paths=32)
+    assert_moments(paths, pfx.exact.kalman_smoother(plane(), y))
+
+
+@pytest.mark.parametrize("lag", [0, 2, 9])
+def test_a_fixed_lag_sees_that_far_ahead(lag):
+    y = plane_data()
+    known = [pfx.exact.kalman_smoother(plane(), y[: t + lag + 1]) for t in range(5)]
+    exact = SimpleNamespace(
+        **{
+            name: {"x": torch.stack([getattr(e, name)["x"][t] for t, e in enumerate(known)])}
+            for name in ("mean", "variance")
+        }
+    )
+    assert_moments(pfx.smooth(batch(plane()), y, method="fixed-lag", lag=lag), exact)
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "rejuvenate"])
+def test_backward_sampling_follows_a_counter(resampler):
+    smc = batch(Counting(), resampler=resampler)
+    paths = pfx.smooth(smc, [1.5, 2.0, 8.0], num_paths=32)
+    exact = pfx.exact.kalman_smoother(pfx.models.LocalLevel(), [0.5, -1.0, 2.0])
+    assert_mean(paths.mean["x"], exact.mean["x"] + torch.tensor([1, 3, 6]), dim=1)
+    assert smc.model.t == 3
+
+
+def test_deterministic_state_is_smoothed_by_genealogy_and_refused_by_backward_sampling():
+    y = [0.5, 2.0, -1.0]
+    paths = pfx.smooth(batch(NoiseBehindDelta()), y, method="genealogy")
+    assert_moments(paths, pfx.exact.kalman_smoother(pfx.models.LocalLevel(), y))
+    with pytest.raises(ValueError, match=r"state\['x'\].*genealogy"):
+        pfx.smooth(batch(NoiseBehindDelta(), num_particles=20), y)
+
+
+def test_genealogy_is_refused_where_there_is_none():
+    with pytest.raises(ValueError, match="no ancestry"):
+        pfx.smooth(batch(plane(), resampler="rejuvenate"), plane_data(), method="genealogy")
+
+
+def test_forecasts(dtype):
+    model, y = plane(), plane_data()
+    smc = batch(model)
+    smc.run(y)
+    future = pfx.forecast(smc, steps=3)
+    exact = pfx.exact.kalman_filter(model, torch.cat([y, torch.full((3, 2), NAN)]))
+    mean, variance = exact.mean["x"][5:], exact.variance["x"][5:]
+    assert_moments(future, SimpleNamespace(mean={"x": mean}, variance={"x": variance}))
+    assert_mean(future.mean["y"], mean @ model.observation_matrix.T.double(), dim=1)
+    assert_mean(future.interval("x", 0.5)[1], mean + 0.67449 * variance.sqrt(), dim=1)
+
+
+def test_a_forecast_leaves_the_filter_alone():
+    smc = pfx.SMCFilter(Counting(), seed=0)
+    expected = smc.run([1.0, 3.0]).log_likelihood
+    smc.run([1.0])
+    future = pfx.forecast(smc, steps=2)
+    assert future.mean["y"].shape == future.interval("y")[0].shape == (2,)
+    smc.step(3.0)
+    assert smc.log_likelihood == expected

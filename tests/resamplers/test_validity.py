@@ -1,0 +1,126 @@
+"""Whatever claims to be valid has an unbiased likelihood and the right moments."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_pfx as pfx
+from pyro_pfx import resamplers
+from pyro_pfx.scores import rms_by_series
+
+from ..helpers import (
+    LIMIT,
+    Bimodal,
+    Positive,
+    assert_mean,
+    assert_moments,
+    assert_unbiased,
+    plane,
+    plane_data,
+    replicate,
+    standard_scores,
+)
+
+
+class Terrible(resamplers.Search):
+    """Sends every scout to one side of the worst one, and some to nowhere."""
+
+    def search(self, positions, fitness, random):
+        worst = resamplers.gather(positions, fitness.initial.argmin(0, keepdim=True))
+        return torch.where(random.uniform(*positions.shape) < 0.2, torch.nan, worst + 3)
+
+
+VALID = [name for name in resamplers.names() if resamplers.get(name).valid]
+VALID += [resamplers.Corrected(Terrible()), resamplers.Corrected(Terrible(), 2, refinements=0)]
+VALID += [resamplers.Rejuvenate(lag=2)]
+
+
+def problem(name):
+    if name == "linear":
+        model, y = plane(), plane_data()[:3]
+        return model, y, pfx.exact.kalman_filter(model, y)
+    if name == "bimodal":
+        model, y, grid = Bimodal(), [2.0, 0.8, 3.0], torch.linspace(-8, 8, 801)
+    else:
+        model, y, grid = Positive(), [1.5, 3.0, 2.0], torch.linspace(0.01, 16, 801)
+    return model, y, pfx.exact.grid_filter(model, grid, y)
+
+
+problems = pytest.mark.parametrize("name", ["linear", "bimodal", "positive"])
+
+
+@problems
+@pytest.mark.parametrize("resampler", VALID, ids=str)
+def test_the_likelihood_is_unbiased(resampler, name, dtype):
+    model, y, exact = problem(name)
+    result = replicate(model, y, particles=32, batch=600, resampler=resampler)
+    assert_unbiased(result.log_likelihood, exact.log_likelihood)
+
+
+@problems
+@pytest.mark.parametrize("resampler", VALID, ids=str)
+def test_the_moments_converge(resampler, name):
+    model, y, exact = problem(name)
+    assert_moments(replicate(model, y, particles=1000, batch=40, resampler=resampler), exact)
+
+
+@problems
+@pytest.mark.parametrize("resampler", ["genetic", "gravitational-field", "chaotic-crow-search"])
+def test_published_searches_fail_the_same_tests(resampler, name):
+    model, y, exact = problem(name)
+    result = replicate(model, y, particles=32, batch=600, resampler=resampler)
+    assert not result.valid
+    if name == "linear":  # in the others the next step depends too little on where particles are
+        with pytest.raises(AssertionError, match="standard errors"):
+            assert_unbiased(result.log_likelihood, exact.log_likelihood)
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_moments(replicate(model, y, particles=1000, batch=40, resampler=resampler), exact)
+
+
+@pytest.mark.parametrize("threshold", [0, 1])
+def test_correction_is_unbiased_with_three_particles(threshold):
+    model, y, exact = problem("bimodal")
+    options = {"resampler": "corrected-genetic", "ess_threshold": threshold}
+    result = replicate(model, y, particles=3, batch=10_000, **options)
+    assert_unbiased(result.log_likelihood, exact.log_likelihood)
+
+
+def test_kernels_follow_a_sharp_correlated_posterior(dtype):
+    """One sensor sees the sum of two components a thousand times more sharply than the prior."""
+    model = pfx.models.LinearGaussian(
+        torch.zeros(2, 2), torch.eye(2), [[1.0, 1.0]], [[1e-6]], [0, 0], torch.eye(2)
+    )
+    result = replicate(model, [[0.7]], particles=100, batch=50, resampler="corrected-genetic")
+    assert result.ess.mean() > 80  # a tenth of the children come from the prior
+    assert_unbiased(result.log_likelihood, pfx.exact.kalman_filter(model, [[0.7]]).log_likelihood)
+
+
+def test_correction_beats_ten_times_the_particles_on_sharp_observations():
+    model = pfx.models.Lorenz96()
+    drawn = pfx.simulate(model, steps=8, batch_size=20, seed=0)
+    corrected = replicate(model, drawn["y"], particles=50, batch=20, resampler="corrected-genetic")
+    plain = replicate(model, drawn["y"], particles=500, batch=20)
+    corrected, plain = (
+        rms_by_series(result.mean["x"] - drawn["x"]) for result in (corrected, plain)
+    )
+    assert standard_scores(plain - corrected, 0.0) > LIMIT
+
+
+class Static:
+    def init(self, state):
+        state["mean"] = pyro.sample("mean", dist.Normal(0.0, 100.0))
+
+    def step(self, state, y):
+        pyro.sample("y", dist.Normal(state["mean"], 1.0), obs=y)
+
+
+@pytest.mark.parametrize("resampler", ["rejuvenate", resamplers.Rejuvenate(lag=None)], ids=str)
+def test_a_static_parameter_keeps_its_width(resampler):
+    y, variance = 3 + torch.randn(200), 1 / (200 + 1e-4)
+    result = replicate(Static(), y, particles=300, batch=30, resampler=resampler)
+    assert_mean(result.mean["mean"][-1], y.sum() * variance)
+    assert_mean(result.variance["mean"][-1], variance)
+    assert 0.1 < result.diagnostics["acceptance"].nanmean() < 0.9
+    plain = replicate(Static(), y, particles=300, batch=30)
+    assert plain.variance["mean"][-1].median() < variance / 10

@@ -1,0 +1,71 @@
+"""Each example at a small size, and every Python block of the manual."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+from .helpers import LIMIT, standard_scores
+
+ROOT = Path(__file__).parents[1]
+
+
+def example(name, **size):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](**size)
+
+
+def test_firefly():
+    table = example("firefly", replicates=30)
+    assert table["corrected", 100].distance < table["plain", 100].distance / 2
+    assert table["corrected", 100].valid and not table["firefly", 100].valid
+
+
+def test_nile_svi():
+    shortfall, quantiles = example("nile_svi", steps=50)
+    assert shortfall < 0.2
+    assert (quantiles[0] < torch.tensor([1469.1, 15099.0])).all()
+    assert (quantiles[2] > torch.tensor([1469.1, 15099.0])).all()
+
+
+def test_nile_pmmh():
+    draws = example("nile_pmmh", samples=100, compile=False)
+    assert 9000 < draws["observation_variance"].median() < 22_000  # the exact 99 % interval
+
+
+def test_stochastic_volatility():
+    model, errors = example("stochastic_volatility", length=150, steps=20)
+    assert model.mean < 0  # it starts at 0.5, and the truth is -1
+    assert errors["smoothed"] < errors["filtered"]
+
+
+def test_neural_observations():
+    before, after = example("neural_observations", steps=40)
+    assert standard_scores(after - before, 0.0) > LIMIT
+
+
+def test_learned_proposal():
+    plain, learned = example("learned_proposal", steps=50)
+    assert standard_scores((plain - plain.mean()) ** 2 - (learned - learned.mean()) ** 2, 0) > LIMIT
+
+
+def test_epidemic():
+    result, drawn = example("epidemic", days=21, particles=5000)
+    scores = (result.mean["infected"] - drawn["infected"]) / result.variance["infected"].sqrt()
+    assert scores.abs().max() < LIMIT
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(blocks(page)), encoding="utf-8")
+    assert "pfx" in runpy.run_path(str(script))
