@@ -11,7 +11,9 @@ import multiprocessing
 import os
 import statistics
 import tempfile
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -32,22 +34,37 @@ class Measured(NamedTuple):
     log_likelihoods: list[float]
 
 
-def measure(library: str, problems: list[Problem]) -> list[Measured]:
+_prepared = {}  # in a worker: the function that runs the present problem
+
+
+def prepare(library: str, problem: Problem) -> float:
+    """Build and run once. Returns the seconds that took."""
     build = importlib.import_module(f"benchmarks.contenders.with_{library}").build
-    results: list[Measured] = []
-    for problem in problems:
-        run, values = build(problem), []
+    _prepared["run"] = build(problem)
+    return seconds(lambda: _prepared["run"](0))
 
-        def timed(seed: int, run=run, values=values) -> float:
-            return seconds(lambda: values.append(run(seed)))
 
-        cold = timed(0)
-        times = [timed(seed) for seed in range(1, 6)]
-        while sum(times) < 1:
-            times.append(timed(len(values)))
-        warm = statistics.median(times)
+def take_turn(turn: int) -> tuple[list[float], list[float], float]:
+    """Run for a tenth of a second. Returns the times, the log-likelihoods and the peak memory."""
+    times, values = [], []
+    while sum(times) < 0.1:
+        times.append(seconds(lambda: values.append(_prepared["run"](1000 * turn + len(values)))))
+    return times, values, peak_megabytes()
+
+
+def measure(workers: dict[str, ProcessPoolExecutor], problem: Problem) -> dict[str, Measured]:
+    """The libraries take turns, so that a slow spell of the machine hits all alike."""
+    cold = {name: pool.submit(prepare, name, problem).result() for name, pool in workers.items()}
+    turns = [
+        {name: pool.submit(take_turn, turn).result() for name, pool in workers.items()}
+        for turn in range(1, 8)
+    ]
+    results = {}
+    for name in workers:
+        warm = statistics.median(statistics.median(turn[name][0]) for turn in turns)
+        values = [value for turn in turns for value in turn[name][1]]
         per_step = 1e6 * warm / len(problem.observations)
-        results.append(Measured(per_step, max(cold - warm, 0), peak_megabytes(), values))
+        results[name] = Measured(per_step, max(cold[name] - warm, 0), turns[-1][name][2], values)
     return results
 
 
@@ -62,11 +79,12 @@ def simulate(name: str) -> np.ndarray:
     return pfx.simulate(model, *covariates(name, 200), steps=200, seed=0)["y"].numpy()
 
 
-def in_own_process(function, *arguments):
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments).result()
+@contextmanager
+def processes(names: Iterable[str]) -> Iterator[dict[str, ProcessPoolExecutor]]:
+    with ExitStack() as stack:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
+        context = multiprocessing.get_context("spawn")
+        yield {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
 
 
 def check_agreement(problem: Problem, results: dict[str, Measured]) -> float:
@@ -90,9 +108,9 @@ def check_agreement(problem: Problem, results: dict[str, Measured]) -> float:
 def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]]) -> None:
     speed, cost = [], []
     for problems in groups:
-        columns = {name: in_own_process(measure, name, problems) for name in libraries}
-        for place, problem in enumerate(problems):
-            results = {name: column[place] for name, column in columns.items()}
+        with processes(libraries) as workers:
+            measured = [measure(workers, problem) for problem in problems]
+        for problem, results in zip(problems, measured, strict=True):
             times = {name: m.microseconds for name, m in results.items()}
             fastest_peer = min(value for name, value in times.items() if name not in OURS)
             cells = [f"{times[name]:,.0f}" for name in libraries]
@@ -101,11 +119,11 @@ def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]])
                 cells.append(f"{times['pyro'] / times['eager']:.1f}")
             gap = f"{check_agreement(problem, results):.1f}"
             speed.append([problem.model, f"{problem.particles:,}", *cells, gap])
-        last = (column[-1] for column in columns.values())
+        last = measured[-1].values()
         cost.append(
             [problems[0].model, *(f"{m.megabytes:,.0f} MB, {m.cold_seconds:.1f} s" for m in last)]
         )
-        cost[-1][1] += f" (first: {columns['pyro_pfx'][0].cold_seconds:.0f} s)"
+        cost[-1][1] += f" (first: {measured[0]['pyro_pfx'].cold_seconds:.0f} s)"
     ratios = ["fastest peer / pyro_pfx", *(["pyro / eager"] if "pyro" in libraries else [])]
     print_table(
         f"{title}: µs a step", ["model", "particles", *libraries, *ratios, "gap (s.e.)"], speed
@@ -123,7 +141,8 @@ def main() -> None:
     )
     parser.add_argument("--forward-only", action="store_true")
     options = parser.parse_args()
-    data = {name: in_own_process(simulate, name) for name in options.models}
+    with processes(["data"]) as workers:
+        data = {name: workers["data"].submit(simulate, name).result() for name in options.models}
 
     def problem(name: str, size: int, **kind) -> Problem:
         return Problem(name, data[name][: max(10, min(200, 4 * 10**6 // size))], size, **kind)

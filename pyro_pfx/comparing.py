@@ -89,7 +89,7 @@ def compare(
         truth: The true ``state[key]`` behind given data, if it is known.
         reference: ``"auto"`` is the Kalman filter for this library's linear models, and otherwise
             a plain filter with 20 times the particles. Or a number of particles for that filter,
-            a grid for the grid filter, a finished result, or None.
+            a grid for the grid filter, a result, a function from the series to a result, or None.
         key: The state key to score; by default the first.
         executor: Where to run the jobs. Only the times depend on it.
     """
@@ -209,6 +209,8 @@ def _reference(
         if type(task.model) in (models.LocalLevel, models.LinearGaussian):
             name = "Kalman filter"
             reference = exact.kalman_filter(task.model, *task.series.positional, *named.values())
+    if callable(reference):
+        reference = reference(*task.series.positional, **named)
     if isinstance(reference, int):
         method = "", {"num_particles": reference, "resampler": "systematic"}
         run = _run_all(task, [method], key, stream_key(stream, "reference"), executor)[0]

@@ -222,7 +222,7 @@ class _Weigher(Messenger):
             broken += [invalid for _, _, invalid in invalid_parameters(site.declared)]
         if value.is_floating_point() and may_be_nonfinite(value):
             nonfinite = value.isnan() if is_delta(fn) else ~value.isfinite()
-            broken.append(nonfinite.reshape(*fn.batch_shape, -1).any(-1))
+            broken.append(shapes.by_event(nonfinite, fn))
         for mask in broken:
             zero = torch.zeros_like(mask, dtype=value.dtype if value.is_floating_point() else None)
             self._add(name, fn, value, torch.where(mask, math.nan, zero), site.layout)

@@ -53,18 +53,20 @@ class CounterRandom(TorchDispatchMode):
 
     def uniform(self, shape: Any, dtype: torch.dtype) -> Tensor:
         """On [0, 1), with every bit of the mantissa random."""
-        coarse = (self._words(shape) & 0xFFFFFF).to(dtype) * 2.0**-24
+        coarse = _affine((self._words(shape) & 0xFFFFFF).to(dtype), 0, 2.0**-24)
         if dtype == torch.float32:
             return coarse
-        return coarse + (self._words(shape) & 0x1FFFFFFF).to(dtype) * 2.0**-53
+        return coarse + _affine((self._words(shape) & 0x1FFFFFFF).to(dtype), 0, 2.0**-53)
 
     def normal(self, shape: Any, dtype: torch.dtype) -> Tensor:
         """By Box and Muller's method. In float32 the tails reach to 6.6."""
         if dtype == torch.float32:
-            radial = ((self._words(shape) & 0x7FFFFFFF).to(dtype) + 0.5) * 2.0**-31
+            radial = _affine((self._words(shape) & 0x7FFFFFFF).to(dtype), 2.0**-32, 2.0**-31)
+            sine = _sine(_affine(self._words(shape).to(dtype), 0, math.pi * 2.0**-32))
         else:
             radial = 1 - self.uniform(shape, dtype)
-        return (-2 * radial.log()).sqrt() * (math.pi * self.uniform(shape, dtype)).cos()
+            sine = _affine(self.uniform(shape, dtype), -math.pi / 2, math.pi).sin()
+        return (-2 * radial.log()).sqrt() * sine
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -90,4 +92,15 @@ class CounterRandom(TorchDispatchMode):
 
 
 def _affine(value: Tensor, shift: float, scale: float) -> Tensor:
-    return value if (shift, scale) == (0, 1) else shift + scale * value
+    """The ``Scalar`` overloads keep these numbers as literals in the compiled code."""
+    value = value if scale == 1 else aten.mul.Scalar(value, scale)
+    return value if shift == 0 else aten.add.Scalar(value, shift)
+
+
+def _sine(angle: Tensor) -> Tensor:
+    """Taylor's series, exact to float32 within ±π/2 and much cheaper than the general sine."""
+    square = angle * angle
+    series = _affine(square, 1 / math.factorial(9), -1 / math.factorial(11))
+    for power in (7, 5, 3, 1):
+        series = _affine(series * square, (-1) ** (power // 2) / math.factorial(power), 1)
+    return series * angle

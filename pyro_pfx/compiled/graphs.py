@@ -11,6 +11,8 @@ from torch import Tensor, fx
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from .inner_loop import InnerLoop
+
 aten = torch.ops.aten
 
 # Takes a list of tensors, which it may empty, and returns tensors.
@@ -22,11 +24,12 @@ _kernels: OrderedDict[Any, Kernel] = OrderedDict()
 
 
 class Compiled(NamedTuple):
-    """Call ``kernel([*inputs, *constants])``."""
+    """Call ``kernel([*inputs, *constants])``, or have ``loop`` call it if there is one."""
 
     kernel: Kernel
     constants: list[Tensor]
     uses_generator: bool
+    loop: InnerLoop | None
 
 
 def signature(tensors: Sequence[Tensor]) -> tuple[Any, ...]:
@@ -44,19 +47,21 @@ def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> 
     return module
 
 
-def build(module: fx.GraphModule, examples: Sequence[Tensor]) -> Compiled:
+def build(
+    module: fx.GraphModule, examples: Sequence[Tensor], loop: InnerLoop | None = None
+) -> Compiled:
     """Compile a trace, unless one that differs only in its constants has been compiled."""
     constants = _lift_constants(module, examples[0].device)
+    tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
+    uses_generator = any(torch.Tag.nondeterministic_seeded in of_node for of_node in tags)
+    loop = None if uses_generator else loop  # the generator is seeded from Python for each step
     inputs = [value.detach().contiguous() for value in (*examples, *constants)]
-    key = module.code, signature(inputs), torch.get_num_threads()
+    key = module.code, signature(inputs), torch.get_num_threads(), loop
     if key not in _kernels:
-        _kernels[key] = compile_graph(module, inputs)
+        _kernels[key] = compile_graph(*(loop.wrap(module, inputs) if loop else (module, inputs)))
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
-    tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
-    return Compiled(
-        _kernels[key], constants, any(torch.Tag.nondeterministic_seeded in t for t in tags)
-    )
+    return Compiled(_kernels[key], constants, uses_generator, loop)
 
 
 def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor]:
@@ -95,7 +100,9 @@ def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor
 
 def compile_graph(module: fx.GraphModule, inputs: list[Tensor]) -> Kernel:
     """Compile with Inductor, which needs a C++ compiler."""
+    from torch._guards import TracingContext, tracing
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+    from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
     inner: list[Any] = []
 
@@ -105,7 +112,11 @@ def compile_graph(module: fx.GraphModule, inputs: list[Tensor]) -> Kernel:
 
     options = {"cpp_wrapper": inputs[0].is_cpu, "fallback_random": True, "size_asserts": False}
     uncached = torch._functorch.config.patch(enable_autograd_cache=False)
-    with warnings.catch_warnings(), torch.no_grad(), uncached:
+    # Inductor keeps its cache on disk only for graphs that come with a shape environment.
+    context = TracingContext(
+        FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True, static_shapes=True)
+    )
+    with warnings.catch_warnings(), torch.no_grad(), uncached, tracing(context):
         warnings.simplefilter("ignore")  # about torch's own internals
         outer: Any = compile_fx(module, inputs, inner_compile=remember, config_patches=options)
     # The outer wrappers cost more than a small step does, and a pure graph needs none of them.

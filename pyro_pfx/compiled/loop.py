@@ -1,5 +1,6 @@
 """Drives a compiled step over a block of rows, forwards and backwards."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -21,23 +22,25 @@ class Block(NamedTuple):
     carried: int
     series: int
 
-    def _split(self, inputs: Any) -> tuple[list[Tensor], list[tuple[Tensor, ...]], list[Tensor]]:
+    def _split(self, inputs: Any) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """The carry, the columns with the steps' keys first, and the rest."""
         inputs = [value.detach().contiguous() for value in inputs]
         end = self.carried + self.series
         keys = step_keys(self.key, self.first, self.length, inputs[0].device)
-        columns = (column.unbind() for column in (keys, *inputs[self.carried : end]))
-        return inputs[: self.carried], list(zip(*columns, strict=True)), inputs[end:]
+        return inputs[: self.carried], [keys, *inputs[self.carried : end]], inputs[end:]
 
     def _stream(self) -> Any:
         return private_stream(self.key) if self.plan.forward.uses_generator else nullcontext()
 
     def forward(self, inputs: Any, carries: list[Any] | None = None) -> list[Tensor]:
         """The last carry, then every other output stacked over the steps."""
-        kernel, constants, uses_generator = self.plan.forward
-        carry, rows, held = self._split(inputs)
+        kernel, constants, uses_generator, loop = self.plan.forward
+        carry, columns, held = self._split(inputs)
         held, carried, results = held + constants, self.carried, []
+        if loop:
+            return loop.run(kernel, carry, columns, held)
         with self._stream():
-            for number, (key, *row) in enumerate(rows, self.first):
+            for number, (key, *row) in enumerate(_rows(columns), self.first):
                 if uses_generator:
                     seed_step(self.key, number)
                 if carries is not None:
@@ -50,11 +53,11 @@ class Block(NamedTuple):
     def backward(self, inputs: Any, carries: Any, increments: Tensor, seeds: Any) -> list[Any]:
         """The gradients of the inputs, from those of the outputs."""
         plan, carried = self.plan, self.carried
-        kernel, constants, uses_generator = plan.backward
-        _, rows, held = self._split(inputs)
+        kernel, constants, uses_generator, _ = plan.backward
+        _, columns, held = self._split(inputs)
         following = [seeds[place].contiguous() for place in plan.smooth if place < carried]
-        recorded = (seeds[place].contiguous().unbind() for place in plan.smooth if place >= carried)
-        steps = zip(rows, carries, zip(*recorded, strict=True), strict=True)
+        recorded = [seeds[place].contiguous() for place in plan.smooth if place >= carried]
+        steps = zip(_rows(columns), carries, _rows(recorded), strict=True)
         results, count = [], len(following)
         with self._stream():
             for number, ((key, *row), carry, seed) in reversed(list(enumerate(steps, self.first))):
@@ -71,6 +74,10 @@ class Block(NamedTuple):
             is_held = place > carried + self.series
             gradients[place - 1] = gradient.sum(0) if is_held else gradient
         return gradients
+
+
+def _rows(columns: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+    return zip(*(column.unbind() for column in columns), strict=True)
 
 
 class Differentiable(torch.autograd.Function):

@@ -20,6 +20,7 @@ from ..stepping import Step
 from . import graphs
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint
+from .inner_loop import InnerLoop
 
 
 class Uncompilable(Exception):
@@ -162,8 +163,10 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
 
     module = graphs.trace(forward, inputs)
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
-    plan.forward = graphs.build(module, inputs)
-    if request.differentiable and any(value.requires_grad for value in inputs):
+    needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
+    loop = InnerLoop.if_worthwhile(len(request.carry), len(request.row), outputs)
+    plan.forward = graphs.build(module, inputs, None if needs_gradient else loop)
+    if needs_gradient:
         carried = range(1, first_row)
         plan.smooth = [place for place, value in enumerate(outputs) if value.is_floating_point()]
         plan.wanted = [

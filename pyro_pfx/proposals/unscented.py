@@ -25,7 +25,6 @@ from .standard_form import (
     wrap_angle,
 )
 
-
 # Tells the filter that a site's event spans the model's plates.
 _JOINT: Any = {"joint": True}
 

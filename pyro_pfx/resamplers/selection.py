@@ -22,9 +22,9 @@ def _uniform(like: Tensor, count: int) -> Tensor:
 
 def _from_ends(ends: Tensor, count: int) -> Tensor:
     """The index in which the copies of particle ``i`` end before place ``ends[i]``. Linear time."""
-    batch, places = ends.shape[1], flat_index(ends[:-1].clamp_(0, count))
-    marks = ends.new_zeros((count + 1) * batch)
-    marks.scatter_add_(0, places, ends.new_ones(1).expand_as(places))
+    batch, places = ends.shape[1], flat_index(ends[:-1].clamp_(0, count).long())
+    marks = places.new_zeros((count + 1) * batch)
+    marks.scatter_add_(0, places, places.new_ones(1).expand_as(places))
     return marks[:-batch].view(count, batch).cumsum_(0)
 
 
@@ -37,7 +37,7 @@ def systematic(weights: Tensor, count: int | None = None) -> Tensor:
     """Evenly spaced points with one random offset."""
     count = len(weights) if count is None else count
     ends = _cumulative(weights).mul_(count).add_(_uniform(weights, 1))
-    return _from_ends(ends.long(), count)
+    return _from_ends(ends.int() if count < 2**31 - 1 else ends.long(), count)  # int32 vectorises
 
 
 def stratified(weights: Tensor) -> Tensor:
