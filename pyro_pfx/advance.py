@@ -73,8 +73,9 @@ def advance(
             is_broken(proposed.log_weights.amax(0)), math.nan, log_increment
         )
     if outcome.observed is not True and not outcome.guided:  # exactly zero, not a rounding error
-        rounding = log_increment.detach().nan_to_num(0.0, 0.0, 0.0)
-        log_increment = log_increment - rounding * (outcome.observed ^ True)
+        total = log_increment.detach()
+        is_rounding = (total.abs() < 128 * torch.finfo(total.dtype).eps) & (outcome.observed ^ True)
+        log_increment = log_increment - torch.where(is_rounding, total, 0.0)
     weighted = following = improved.normalised()
     ess = weighted.ess
 

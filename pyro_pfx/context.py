@@ -1,7 +1,7 @@
 """Answers a hook's questions by running the model's step again."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -151,13 +151,17 @@ class StepContext:
             sites = outcome.sites.items()
             densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
 
+        def coarse() -> Tensor:
+            masks = (site.is_coarse() for site in outcome.sites.values())
+            return reduce(torch.logical_or, (m for m in masks if m is not None), zeros.bool())
+
         def notes() -> dict[str, Any]:
             index = own_index(zeros) if origins is None else origins
             inherited = map_nested(lambda value: gather(value, index), self.parents.notes)
             return inherited | (_site_values(outcome) if self._keep_sites else {})
 
         return Candidates(
-            outcome.state, outcome.weigh(zeros), densities, lambda: _draws(outcome), notes
+            outcome.state, outcome.weigh(zeros), densities, coarse, lambda: _draws(outcome), notes
         )
 
 

@@ -43,7 +43,8 @@ class SMCFilter:
         seed: Makes every run the same. With None each run takes a key from torch's global stream.
         differentiable: Let the likelihood and the moments carry gradients.
         compile: Run the steps as compiled code, or warn and say why that cannot be done.
-        gradient: ``"score"`` is consistent for the gradient of the log-likelihood.
+        gradient: ``"score"`` is consistent for the gradient of the log-likelihood, if the model
+            is continuous in its draws. ``"score-function"`` is noisier, and does not need that.
             ``"variational"`` drops the resampling term, which suits learning a guide.
         truncate: Cut the autograd graph after every this many steps.
         keep_history: Let ``run`` keep every step's particles, for quantiles and plots.
@@ -83,7 +84,9 @@ class SMCFilter:
         self.batch_size = optional("batch_size", batch_size)
         self.seed = optional("seed", seed, -math.inf)
         self.differentiable = arguments.check_flag("differentiable", differentiable)
-        self.gradient = arguments.check_choice("gradient", gradient, ("score", "variational"))
+        self.gradient = arguments.check_choice(
+            "gradient", gradient, ("score", "score-function", "variational")
+        )
         self.truncate = optional("truncate", truncate)
         self.keep_history = arguments.check_flag("keep_history", keep_history)
         self.on_failure = arguments.check_choice("on_failure", on_failure, ("raise", "continue"))
@@ -209,7 +212,15 @@ class SMCFilter:
     def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
         before = self._latest = Snapshot(self._roots, self._latest)
         return Step(
-            self.model, self.guide, self._layout, number, args, kwargs, before, self.differentiable
+            self.model,
+            self.guide,
+            self._layout,
+            number,
+            args,
+            kwargs,
+            before,
+            self.differentiable,
+            self.gradient != "score-function",
         )
 
     @staticmethod

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,15 @@ from .densities import log_density
 from .population import Values
 from .shapes import sum_plates
 from .state import Layout
-from .supports import Distribution, bijection, core, is_delta, is_discrete, own_validation
+from .supports import (
+    Distribution,
+    bijection,
+    core,
+    is_delta,
+    is_discrete,
+    is_unbounded,
+    own_validation,
+)
 from .tensors import as_rows, is_readable
 
 
@@ -26,6 +34,7 @@ class Site:
     value: Tensor
     given_position: Tensor | None
     layout: Layout
+    is_discounted: bool  # by a mask or a scale
 
     @cached_property
     def transform(self) -> Transform | None:
@@ -50,7 +59,7 @@ class Site:
             return self.layout.inward(self.given_position)
         assert self.transform is not None
         position = self.transform.inv(self.value)
-        if position is not self.value:  # a draw can be rounded onto the boundary
+        if not is_unbounded(self.fn):  # a draw can be rounded onto the boundary
             far = -math.log(torch.finfo(position.dtype).tiny)
             position = position.nan_to_num(nan=0.0, posinf=far, neginf=-far)
         return self.layout.inward(position)
@@ -61,11 +70,27 @@ class Site:
             total = self._total(log_density(core(self.fn), self.value))
         if unconstrained and self.transform is not None:
             position = self.layout.outward(self.position)
-            if position is not self.value:
+            if not is_unbounded(self.fn):
                 total = total + self._total(
                     self.transform.log_abs_det_jacobian(position, self.value)
                 )
         return total
+
+    def is_coarse(self) -> Tensor | None:
+        """Where the value is so near an edge that floats no longer resolve its position.
+
+        Samplers and transforms both pile values up there, so no density describes them.
+        """
+        if self.transform is None or is_unbounded(self.fn):
+            return None
+        position, value = self.layout.outward(self.position), self.value
+        precision = torch.finfo(value.dtype)
+        if self.transform.codomain.event_dim:
+            coarse = (value != 0) & (value.abs() < 100 * precision.eps)
+        else:
+            slope = self.transform.log_abs_det_jacobian(position, value).exp()
+            coarse = precision.eps * value.abs() + precision.tiny > 0.01 * slope
+        return as_rows(self.layout.inward(coarse)).any(-1)
 
     def _total(self, density: Tensor) -> Tensor:
         return as_rows(self.layout.inward(density)).sum(-1)
@@ -79,6 +104,7 @@ class Term(NamedTuple):
     value: Tensor
     log_weights: Tensor
     observed: bool
+    mask: Any = True  # of an observation: a bool, or a tensor over its core distribution's batch
 
 
 @dataclass

@@ -1,14 +1,15 @@
 """Runs one step of a model under an effect handler. The only place that weighs sample sites."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from pyro.distributions import Unit
-from pyro.distributions.util import scale_and_mask
+from pyro.distributions import MaskedDistribution, Unit
+from pyro.distributions.util import is_identically_one, scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _DIM_ALLOCATOR
 from pyro.poutine.subsample_messenger import _Subsample
@@ -22,7 +23,17 @@ from .outcome import Outcome, Site, Term
 from .population import Values, gradient_only, usable
 from .snapshot import Snapshot
 from .state import Layout, State
-from .supports import Distribution, bijection, core, invalid_parameters, is_delta, own_validation
+from .supports import (
+    Distribution,
+    bijection,
+    core,
+    has_movable_support,
+    invalid_parameters,
+    is_delta,
+    is_discrete,
+    mask_of,
+    own_validation,
+)
 from .tensors import may_be_nonfinite, may_hold, select
 
 
@@ -72,6 +83,7 @@ class Step:
     kwargs: dict[str, Any]
     before: Snapshot
     differentiable: bool = False
+    pathwise: bool = True  # whether gradients pass through draws that have an rsample
     simulating: bool = False
     dropped_gradient: bool = False
     clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
@@ -204,16 +216,23 @@ class _Weigher(Messenger):
             if cause := parameter_fault(declared):
                 raise NumericalError(f"{self._where(name)}: {cause}") from error
             raise
-        site = Site(fn, declared, self._cut(value), position, layout)
+        drawn = name not in self.given.free and name not in self.given.fixed
+        is_scored = (
+            self.step.differentiable
+            and drawn
+            and not (fn.has_rsample and (self.step.pathwise or is_delta(fn)))
+        )
+        value = value.detach() if is_scored else value
+        site = Site(fn, declared, self._cut(value), position, layout, _is_discounted(msg))
         self.outcome.sites[name] = site
         self._flag_broken_draw(name, site)
         if self.guiding:
             self.unmatched.add(name)
             # A draw that was rounded onto the edge of the support has no density, and no weight.
             self._add(name, fn, value, usable(-_weighed(log_density(fn, value), msg)), layout)
-        drawn = name not in self.given.free and name not in self.given.fixed
-        if self.step.differentiable and drawn and not fn.has_rsample:
-            self._add(name, fn, value, gradient_only(log_density(fn, value)), layout)
+        if is_scored:
+            score = gradient_only(site.log_density(unconstrained=False))
+            self.outcome.terms.append(Term(name, fn, value, score, False))
         msg["value"] = value.clone()  # the model may change it in place
 
     def _flag_broken_draw(self, name: str, site: Site) -> None:
@@ -258,7 +277,10 @@ class _Weigher(Messenger):
         density = log_density(fn, value, missing, validate=self.validate)
         if suspect:
             density = torch.where(shapes.by_event(value.isinf(), fn), math.nan, density)
-        self._add(name, fn, value, _weighed(density, msg), self.layout, observed=True)
+        if self.step.differentiable and self.step.pathwise and density.requires_grad:
+            _warn_of_moving_edge(name, fn)
+        total = shapes.sum_plates(self._cut(_weighed(density, msg)), self.layout)
+        self.outcome.terms.append(Term(name, fn, value, total, True, _whole_mask(msg)))
         self.outcome.note_observation(None if missing is None else shapes.by_event(~missing, fn))
 
     def _add(
@@ -268,10 +290,9 @@ class _Weigher(Messenger):
         value: Tensor,
         density: Tensor,
         layout: Layout,
-        observed: bool = False,
     ) -> None:
         total = shapes.sum_plates(self._cut(density), layout)
-        self.outcome.terms.append(Term(name, fn, value, total, observed))
+        self.outcome.terms.append(Term(name, fn, value, total, False))
 
     def _where(self, name: str) -> str:
         return f"site {name!r} at {self.step.label}"
@@ -279,6 +300,26 @@ class _Weigher(Messenger):
 
 def _weighed(density: Tensor, msg: Any) -> Tensor:
     return scale_and_mask(density, msg["scale"], msg["mask"])
+
+
+def _whole_mask(msg: Any) -> Any:
+    """The handlers' mask and the distribution's own, aligned with the batch shape of its core."""
+    fn, mask = msg["fn"], msg["mask"]
+    return mask_of(fn if mask is None else MaskedDistribution(fn, mask))
+
+
+def _is_discounted(msg: Any) -> bool:
+    return not is_identically_one(msg["scale"]) or _whole_mask(msg) is not True
+
+
+def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
+    if has_movable_support(fn) and not is_discrete(fn):
+        warnings.warn(
+            f"the support of the observed site {name!r} has an edge that moves, and gradients "
+            'through the draws cannot see it. Use gradient="score-function"; a parameter that '
+            "sets the edge itself has no consistent gradient either way.",
+            stacklevel=2,
+        )
 
 
 def _as_observation(value: Any, fn: Distribution) -> Tensor:

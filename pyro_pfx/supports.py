@@ -6,11 +6,22 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from pyro.distributions import Delta, MaskedDistribution
+from pyro.distributions import (
+    Delta,
+    MaskedDistribution,
+    SineBivariateVonMises,
+    SineSkewed,
+    ZeroInflatedDistribution,
+)
 from torch import Tensor
 from torch.distributions import (
+    Bernoulli,
+    Binomial,
+    Categorical,
     ComposeTransform,
     Independent,
+    MixtureSameFamily,
+    OneHotCategorical,
     Transform,
     TransformedDistribution,
     VonMises,
@@ -24,12 +35,28 @@ from .tensors import is_readable, may_hold
 # Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
 Distribution = Any
 
+# These claim the real line as their support, but have an atom on it or repeat along it.
+_NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
+
 
 def core(fn: Distribution) -> Distribution:
     """``fn`` without ``to_event`` and ``mask``."""
     while isinstance(fn, Independent | MaskedDistribution):
         fn = fn.base_dist
     return fn
+
+
+def mask_of(fn: Distribution) -> Tensor | bool:
+    """The masks around ``fn`` together, aligned with the batch shape of its core."""
+    if not isinstance(fn, Independent | MaskedDistribution):
+        return True
+    inner = mask_of(fn.base_dist)
+    if isinstance(fn, Independent):
+        return inner
+    if isinstance(fn._mask, bool):
+        return fn._mask & inner
+    missing = len(core(fn).batch_shape) - len(fn.batch_shape)
+    return fn._mask.reshape(fn._mask.shape + (1,) * missing) & inner
 
 
 def is_delta(fn: Distribution) -> bool:
@@ -66,12 +93,28 @@ def hides_a_bound(fn: Distribution) -> bool:
     )
 
 
+def has_movable_support(fn: Distribution) -> bool:
+    """Whether the edge of the support is set by the parameters, and so perhaps by other sites."""
+    fn = core(fn)
+    if (
+        isinstance(fn, TransformedDistribution)
+        and type(fn).support is TransformedDistribution.support
+    ):
+        return hides_a_bound(fn)
+    return isinstance(type(fn).support, property) and not _is_real(support_of(fn))
+
+
 def bijection(fn: Distribution) -> Transform | None:
     """The map from unconstrained space onto the support, or None if there is none."""
     fn = core(fn)
     support = support_of(fn)
     if support is None or support.is_discrete or isinstance(fn, Delta):
         return None
+    if isinstance(fn, _NO_DENSITY_ON_THE_LINE):
+        return None
+    if isinstance(fn, MixtureSameFamily):
+        part = core(fn.component_distribution)
+        return None if has_movable_support(part) else bijection(part)
     if isinstance(fn, VonMises):  # its density repeats along the line that it claims
         return biject_to(constraints.interval(-math.pi, math.pi))
     if hides_a_bound(fn):
@@ -81,6 +124,12 @@ def bijection(fn: Distribution) -> Transform | None:
         return biject_to(support)
     except NotImplementedError:
         return None
+
+
+def is_unbounded(fn: Distribution) -> bool:
+    """Whether a continuous site is its own unconstrained position."""
+    transform: Any = bijection(fn)
+    return getattr(transform, "base_transform", transform) is biject_to(constraints.real)
 
 
 @contextmanager
@@ -114,7 +163,23 @@ def outside_support(fn: Distribution, value: Tensor) -> Tensor | None:
         if below is not None:
             below = any_last(below, len(core(fn.base_dist).batch_shape) - len(fn.batch_shape))
             outside = below if outside is None else outside | below
+    if outside is not None and (never := _has_zero_probability(fn, value)) is not None:
+        outside = outside | never
     return outside if outside is not None and may_hold(outside) else None
+
+
+def _has_zero_probability(fn: Distribution, value: Tensor) -> Tensor | None:
+    """Torch clamps ``probs``, which would give an impossible value a log-density of about -16."""
+    if isinstance(fn, OneHotCategorical):
+        return _has_zero_probability(fn._categorical, value.argmax(-1))
+    probs = vars(fn).get("probs")
+    if not isinstance(fn, Bernoulli | Binomial | Categorical) or fn._param is not probs:
+        return None
+    if isinstance(fn, Categorical):
+        categories = torch.arange(fn.probs.shape[-1], device=value.device)
+        return ((fn.probs == 0) & (value.unsqueeze(-1) == categories)).any(-1)
+    trials = getattr(fn, "total_count", 1)
+    return ((fn.probs == 0) & (value > 0)) | ((fn.probs == 1) & (value < trials))
 
 
 def stand_in(fn: Distribution, like: Tensor) -> Tensor:

@@ -22,6 +22,12 @@ def when_large(bad):
 BAD_ROWS = [
     (observing(window), 100.0, pfx.SMCFailed, "zero weight"),
     (observing(lambda x: dist.Poisson(x.exp())), 0.5, pfx.SMCFailed, "zero weight"),
+    (
+        Walk(lambda x, y: pyro.sample("y", dist.Bernoulli(1 + 0 * x), obs=y)),
+        0.0,
+        pfx.SMCFailed,
+        "zero weight",
+    ),
     (Walk(), math.inf, ValueError, "observation is infinite"),
     (when_large(NAN), 100.0, ValueError, "NaN"),
     (when_large(math.inf), 100.0, ValueError, r"\+inf"),

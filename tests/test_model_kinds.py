@@ -184,6 +184,40 @@ def test_bounded_sites_against_quadrature(prior, low, high, resampler, dtype):
     check(model, [0.4], joint.logsumexp(0) + math.log((high - low) / 20_000), resampler=resampler)
 
 
+@pytest.mark.parametrize("resampler", VALID)
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: dist.Gamma(0.05, 0.1),
+        lambda: dist.Beta(5.0, 0.05),
+        lambda: dist.ZeroInflatedDistribution(dist.Normal(0.0, 1.0), gate=torch.tensor(0.7)),
+        lambda: dist.MixtureSameFamily(
+            dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-1.0, 1.0]), 0.3)
+        ),
+    ],
+    ids=["underflowing", "saturating", "atom", "mixture"],
+)
+def test_priors_that_pile_up(prior, resampler, dtype):
+    model = OneSite(prior(), lambda x: dist.Normal(x, 0.1))
+    y = torch.tensor(1.0 if isinstance(model.prior, dist.Beta) else 0.1)
+    direct = model.likelihood(model.prior.sample((500, 2000))).log_prob(y).exp().mean(1)
+    found = replicate(model, [y], particles=100, batch=500, resampler=resampler).log_likelihood
+    assert_mean(found.exp() - direct, 0.0)
+
+
+def test_correction_makes_no_transition_of_probability_zero():
+    class Stuck:
+        def init(self, state):
+            state["k"] = pyro.sample("k", dist.Categorical(torch.ones(2)))
+
+        def step(self, state, y):
+            state["k"] = k = pyro.sample("k", dist.Categorical(torch.eye(2)[state["k"]]))
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(1.0 * k, 0.1)), 0.1), obs=y)
+
+    result = replicate(Stuck(), [0.0, 0.0, 1.0], batch=20, resampler="corrected-genetic")
+    assert result.mean["k"][-1].max() < 1e-6
+
+
 def test_a_model_with_its_particle_count_written_in():
     def observe(x, y):
         pyro.sample("y", dist.Normal(x + torch.zeros(100, 500), 1.0), obs=y)

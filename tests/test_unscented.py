@@ -84,6 +84,23 @@ def test_it_agrees_with_the_plain_filter_on_other_models(model):
     assert_mean(guided.log_likelihood.exp() - plain.log_likelihood.exp(), 0.0)
 
 
+def with_obs_mask(x, y):
+    pyro.sample("y", dist.Normal(x, 1.0), obs=y, obs_mask=y > -99)
+
+
+def with_mask(x, y):
+    pyro.sample("idle", dist.Normal(0.0, 1.0).mask(False))
+    pyro.sample("y", dist.Normal(x, 1.0).mask(y > -99), obs=y)
+
+
+@pytest.mark.parametrize("observe", [with_obs_mask, with_mask])
+def test_masked_sites(observe):
+    model = Walk(observe)
+    result = replicate(model, [0.5, -99.0, 1.0], particles=20, guide=Unscented(model))
+    exact = pfx.exact.kalman_filter(pfx.models.LocalLevel(), [0.5, None, 1.0])
+    assert_unbiased(result.log_likelihood, exact.log_likelihood)
+
+
 @pytest.mark.parametrize("resampler", ["systematic", "one-step-genetic"])
 def test_it_halves_the_error_on_van_der_merwes_benchmark(resampler):
     model, times = pfx.models.VanDerMerwe(), torch.arange(1.0, 61.0)

@@ -1,15 +1,14 @@
 """Writes a model's latent sites as functions of standard normal noise, by matching moments."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import TransformedDistribution, biject_to, constraints
+from torch.distributions import TransformedDistribution
 
 from ..state import Layout
 from ..stepping import Given
-from ..supports import Distribution, bijection, core, hides_a_bound
+from ..supports import Distribution, bijection, core, hides_a_bound, is_unbounded
 
 
 def mean_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
@@ -46,22 +45,11 @@ def unconstrained_moments(fn: Distribution) -> tuple[Tensor, Tensor] | None:
     return centre.nan_to_num(0.0, 0.0, 0.0), scale.nan_to_num(1.0, 1.0, 1.0)
 
 
-def is_unbounded(fn: Distribution) -> bool:
-    transform: Any = bijection(fn)
-    return getattr(transform, "base_transform", transform) is biject_to(constraints.real)
-
-
 def _is_half_line(fn: Distribution) -> bool:
     fn = core(fn)
     if hides_a_bound(fn):
         return _is_half_line(fn.base_dist)
     return hasattr(fn.support, "lower_bound") != hasattr(fn.support, "upper_bound")
-
-
-def has_movable_support(fn: Distribution) -> bool:
-    """Whether the support is set by the parameters, and so perhaps by other sites."""
-    fn = core(fn)
-    return not is_unbounded(fn) and isinstance(type(fn).support, property)
 
 
 class FromNoise(Given):

@@ -15,11 +15,10 @@ from ..resamplers.space import Packing
 from ..snapshot import Snapshot
 from ..state import Layout, State
 from ..stepping import Step
-from ..supports import core
+from ..supports import core, has_movable_support
 from ..tensors import as_rows
 from .standard_form import (
     FromNoise,
-    has_movable_support,
     mean_and_scale,
     unconstrained_moments,
     wrap_angle,
@@ -66,8 +65,9 @@ class Unscented:
         layout, parents = state._layout, state._collect()
         before = Snapshot({"model": self.model})
         step = Step(self.model, None, layout, state._step_number, args, kwargs, before)
+        # With gradients, for those of the sites' supports.
+        centre = step.rerun(parents, FromNoise(), layout.particles)
         with torch.no_grad():
-            centre = step.rerun(parents, FromNoise(), layout.particles)
             packing = Packing(_proposable(centre))
             if not packing.dimensions or not _observations(centre):
                 return
@@ -131,17 +131,23 @@ def _identity(like: Tensor) -> Tensor:
 
 
 def _proposable(outcome: Outcome) -> dict[str, Tensor]:
-    """A support that may depend on an earlier site is not known in advance, so it is left out."""
+    """Leaves out a site that is masked or scaled, or whose support an earlier site may set."""
     return {
         name: site.position
         for place, (name, site) in enumerate(outcome.sites.items())
-        if unconstrained_moments(site.fn) and not (place and has_movable_support(site.fn))
+        if not site.is_discounted
+        and unconstrained_moments(site.fn)
+        and not (place and has_movable_support(site.fn))
     }
 
 
 def _observations(outcome: Outcome) -> list[Term]:
     terms = (term for term in outcome.terms if term.observed)
-    return [term for term in terms if term.value.numel() and mean_and_scale(core(term.fn))]
+    return [
+        term
+        for term in terms
+        if term.value.numel() and term.mask is not False and mean_and_scale(core(term.fn))
+    ]
 
 
 def _residuals(outcome: Outcome, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,6 +157,9 @@ def _residuals(outcome: Outcome, count: int) -> tuple[Tensor, Tensor, Tensor]:
         fn, found = core(term.fn), mean_and_scale(core(term.fn))
         assert found is not None
         residual = found[0] - term.value
+        if term.mask is not True:
+            shown = term.mask.reshape(term.mask.shape + (1,) * len(fn.event_shape))
+            residual = torch.where(shown, residual, math.nan)
         is_angle = isinstance(fn, VonMises) or getattr(fn, "is_circular", False)
         residual = _rows(wrap_angle(residual) if is_angle else residual, term, outcome.layout)
         residuals.append(residual)

@@ -41,7 +41,8 @@ class Corrected(Resampler):
     Args:
         search: A :class:`Search`, or the name of one.
         kernels: How many. Half start from searched scouts and half from unsearched ones.
-        defensive: The share of children drawn as the plain filter would, which bounds the weights.
+        defensive: The least share of children drawn as the plain filter would, which bounds the
+            weights. It rises where the plain filter does well.
         refinements: Newton steps that fit each kernel to its mode.
         passes: Newton steps that shift each kernel for each parent. More help where a site is
             noise that reaches the observation through a nonlinear function.
@@ -69,7 +70,7 @@ class Corrected(Resampler):
         self.passes = check_integer("passes", passes, 0)
 
     def improve(self, population: Population, context: Context) -> Population:
-        # Whether to correct may depend on the data, but on the scouts it would bring a bias.
+        # Keeping the scouts may depend on the data; if it depended on them it would bring a bias.
         if context.observed is False:
             return population
         space = Space(context)
@@ -111,7 +112,10 @@ class Corrected(Resampler):
         carried = context.parents.log_weights.unsqueeze(1)
         guided = _spread_over_modes(usable(carried + mass))
         plain = normalise(carried)[1]
-        log_shares = [guided + math.log1p(-self.defensive), plain + math.log(self.defensive)]
+        defensive = (
+            _plain_efficiency(context).pow(3).clamp(self.defensive, max(self.defensive, 0.95))
+        )
+        log_shares = [guided + (-defensive).log1p(), plain + defensive.log()]
         widened = kernels.Kernels(shapes.centre, shapes.frame * _WIDENING)
         return _Mixture(peaks, widened, discrete, torch.cat(log_shares, 1))
 
@@ -135,14 +139,24 @@ class Corrected(Resampler):
         children = context.evaluate(origins, free, fixed, redraw=redraw, density=True)
 
         with torch.no_grad():
+            coarse = children.coarse()  # that region is left to the step's own proposal
             ratio = _log_proposal_ratio(mixture, peaks, log_shares, children, space)
+            ratio = torch.where(coarse, log_shares[:, -1], ratio)
         log_density = sum(children.log_densities[name] for name in redraw)
         assert isinstance(log_density, Tensor)
-        possible = (plain | (log_density > -math.inf)) & (log_weights > -math.inf)
+        possible = (plain | (log_density.isfinite() & ~coarse)) & (log_weights > -math.inf)
         log_weights = log_weights + children.log_weights - ratio
         if log_density.requires_grad:  # the children are constants, so their density carries it
             log_weights = log_weights + gradient_only(log_density)
         return children.population(torch.where(possible, log_weights, -math.inf))
+
+
+def _plain_efficiency(context: Context) -> Tensor:
+    """The share of the ESS that the step's own proposal keeps. Near 1, kernels only add noise."""
+    carried, gained = normalise(context.parents.log_weights)[1], context.proposed().log_target
+    gained = gained - gained.amax(0)
+    first, second = ((carried + power * gained).logsumexp(0) for power in (1, 2))
+    return (2 * first - second).exp().nan_to_num(0.0)
 
 
 def _log_overlap(

@@ -58,12 +58,15 @@ class Candidates:
         log_weights: The step's importance weight: its likelihood, if there is no guide.
         log_densities: By site, the density it is proposed with (the prior, if there is no
             guide), in unconstrained space. Empty unless asked for.
+        coarse: Returns where a value is so near the edge of its support that floats do not
+            resolve it, and its density cannot be trusted.
         draws: Returns the latent sites.
     """
 
     state: Values
     log_weights: Tensor
     log_densities: dict[str, Tensor]
+    coarse: Callable[[], Tensor]
     draws: Callable[[], Draws]
     notes: Callable[[], dict[str, Any]]
 
@@ -84,6 +87,7 @@ class Candidates:
             join([piece.state for piece in pieces]),
             join([piece.log_weights for piece in pieces]),
             join([piece.log_densities for piece in pieces]),
+            lambda: join([piece.coarse() for piece in pieces]),
             lambda: Draws(**join([piece.draws()._asdict() for piece in pieces])),
             lambda: join([piece.notes() for piece in pieces]),
         )

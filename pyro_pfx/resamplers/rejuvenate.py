@@ -8,7 +8,7 @@ from torch import Tensor
 from ..arguments import check_integer
 from ..population import Population
 from ..tensors import gather, map_nested, select
-from .hook import Context, Random, Resampler
+from .hook import Candidates, Context, Random, Resampler
 from .space import Packing
 
 # The latent sites of the steps in the window, oldest first, by place in the window.
@@ -51,7 +51,7 @@ class Rejuvenate(Resampler):
                 "parents": context.parents.state if self.lag else {},
                 "free": context.draws.continuous,
                 "fixed": context.draws.inherited,
-                "log_target": context.proposed(density=True).log_target,
+                "log_target": _movable_target(context.proposed(density=True)),
             }
         )
         window = dict(enumerate(frames[-self.lag :] if self.lag else frames))
@@ -92,10 +92,15 @@ class Rejuvenate(Resampler):
             moved[place] = frame | {
                 "parents": parents,
                 "free": positions,
-                "log_target": found.log_target,
+                "log_target": _movable_target(found),
             }
             state = found.state
         return {"state": state, "window": moved}
+
+
+def _movable_target(candidates: Candidates) -> Tensor:
+    """NaN where the density cannot be trusted, which rejects moves both to and from there."""
+    return torch.where(candidates.coarse(), torch.nan, candidates.log_target)
 
 
 def _free(window: Window) -> dict[Any, Tensor]:
@@ -113,7 +118,7 @@ def _log_target(window: Window) -> Tensor:
 def _difference_step(
     positions: Tensor, unweighted: Tensor, packing: Packing, random: Random
 ) -> Tensor:
-    """A symmetric step. Nothing about it depends on where the particle itself is."""
+    """A step that is as likely as its opposite."""
     count, batch, dimensions = positions.shape
     # A quarter of the pairs are from before resampling, which may have left only copies of one.
     pool = count * (random.uniform(count, batch) < 0.25)

@@ -8,6 +8,7 @@ from pyro.infer.autoguide import AutoNormal
 import pyro_pfx as pfx
 
 from ..helpers import NAN, Mixed, Walk, assert_mean, observing, replicate
+from ..test_model_kinds import OneSite
 
 Y = [0.5, 2.0, 1.0, -1.0, 0.3]
 GAPS = [NAN, 2.0, NAN, -1.0, 0.3]
@@ -68,6 +69,33 @@ def test_the_score_of_a_discrete_site(compile):
     assert_mean(torch.autograd.grad(result.log_likelihood.sum(), chance)[0], exact)
 
 
+def test_a_hard_edge_needs_the_score_function(compile):
+    mean = torch.full((200,), 0.3, requires_grad=True)
+    model = OneSite(dist.Normal(mean, 1.0), lambda x: dist.Uniform(x - 0.5, x + 0.5))
+    options = {"particles": 1000, "batch": 200, "differentiable": True, "compile": compile}
+    with pytest.warns(UserWarning, match="score-function"):
+        replicate(model, [1.5], **options)
+    result = replicate(model, [1.5], gradient="score-function", **options)
+    exact = (model.prior.cdf(torch.tensor(2.0)) - model.prior.cdf(torch.tensor(1.0))).log()
+    found, expected = (
+        torch.autograd.grad(x.sum(), mean)[0] for x in (result.log_likelihood, exact)
+    )
+    assert_mean(found, expected[0])
+
+
+def test_the_unscented_guide_follows_a_moving_support():
+    centre = torch.full((200,), 0.3, requires_grad=True)
+    model = OneSite(dist.Uniform(centre - 1, centre + 1), lambda x: dist.Normal(x, 0.5))
+    guide = pfx.proposals.Unscented(model, 1)
+    result = replicate(model, [0.6], particles=1000, batch=200, guide=guide, differentiable=True)
+    noise = dist.Normal(0.6, 0.5)
+    exact = (noise.cdf(centre + 1) - noise.cdf(centre - 1)).log()
+    found, expected = (
+        torch.autograd.grad(x.sum(), centre)[0] for x in (result.log_likelihood, exact)
+    )
+    assert_mean(found, expected[0])
+
+
 @pytest.mark.parametrize("field", ["mean", "variance"])
 def test_moments_carry_gradients(field, compile):
     def score(result):
@@ -94,6 +122,7 @@ def test_every_resampler_gives_finite_gradients(name):
 @pytest.mark.parametrize(
     "name", ["systematic", "soft", "optimal-transport", "corrected-genetic", "genetic"]
 )
+@pytest.mark.filterwarnings("ignore:the support")
 def test_particles_of_zero_weight_leave_no_nan(name):
     width = torch.tensor(1.0, requires_grad=True)
     model = observing(lambda x: dist.Uniform(x - width, x + width))

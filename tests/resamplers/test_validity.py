@@ -86,6 +86,12 @@ def test_correction_is_unbiased_with_three_particles(threshold):
     assert_unbiased(result.log_likelihood, exact.log_likelihood)
 
 
+def test_soft_weights_survive_a_missing_row():
+    model, y = pfx.models.LocalLevel(0.0025, 0.25), [0.0, None, 2.0]
+    result = replicate(model, y, particles=4, batch=400_000, resampler="soft", ess_threshold=1)
+    assert_unbiased(result.log_likelihood, pfx.exact.kalman_filter(model, y).log_likelihood)
+
+
 def test_kernels_follow_a_sharp_correlated_posterior(dtype):
     """One sensor sees the sum of two components a thousand times more sharply than the prior."""
     model = pfx.models.LinearGaussian(
