@@ -1,6 +1,7 @@
 """Saves a filter as tensors and plain Python values, and loads it again."""
 
 import copy
+import weakref
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,22 @@ _FIELDS = (
     "attributes",
     "past",
 )
+
+
+_written_by_model: dict[int, dict[Path, None]] = {}
+
+
+def written_attributes(model: Any) -> dict[Path, None]:
+    """The paths that ``init`` has set on this model, shared by all its filters.
+
+    From the second run on it sets them to what they are already, which cannot be seen.
+    """
+    if id(model) not in _written_by_model:
+        try:
+            weakref.finalize(model, _written_by_model.pop, id(model), None)
+        except TypeError:  # it has slots
+            return {}
+    return _written_by_model.setdefault(id(model), {})
 
 
 def _settings(smc: "SMCFilter") -> dict[str, Any]:
@@ -82,8 +99,8 @@ def save(smc: "SMCFilter") -> dict[str, Any]:
 
 def _attributes(smc: "SMCFilter") -> dict[Path, Any]:
     """What ``init`` and ``step`` have written on the model, the guide and the resampler."""
-    changed = dict.fromkeys(smc._loaded_attributes)
-    changed |= {path: None for snapshot in smc._baselines for path in snapshot.changes()}
+    assert smc._baseline is not None
+    changed = smc._written | dict.fromkeys(smc._baseline.changes())
     return _read(smc._roots, [path for path in changed if not _is_inside(path, changed)])
 
 
@@ -211,5 +228,6 @@ def load(smc: "SMCFilter", saved: dict[str, Any]) -> None:
     smc._key, smc._steps, smc._past = saved["key"], saved["steps"], tuple(past)
     smc._log_likelihood = saved["log_likelihood"].clone()
     smc._evaluations, smc._diagnostics = saved["evaluations"], _revived(saved["diagnostics"])
-    smc._baselines, smc._loaded_attributes = (Snapshot(smc._roots),), list(saved["attributes"])
+    smc._baseline = Snapshot(smc._roots)
+    smc._written.update(dict.fromkeys(saved["attributes"]))
     smc._install(population)

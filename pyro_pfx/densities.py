@@ -1,11 +1,12 @@
 """Log-densities that know about missing and impossible values."""
 
+import copy
 import math
 
 import torch
 from pyro.distributions import MaskedDistribution, MultivariateStudentT
 from torch import Tensor
-from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal
+from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal, Poisson
 
 from .supports import Distribution, any_last, invalid_parameters, outside_support, stand_in
 
@@ -34,6 +35,9 @@ def log_density(
     if missing is not None and isinstance(fn, _ELLIPTICAL):
         return _poison(_elliptical_marginal(fn, value, missing), fn, validate)
     outside = outside_support(fn, value)
+    if isinstance(fn, Poisson) and fn.rate.requires_grad:  # 0 log 0 has a gradient of NaN
+        fn = copy.copy(fn)
+        fn.rate = fn.rate + (fn.rate == 0) * torch.finfo(fn.rate.dtype).tiny
     if missing is None and outside is None:
         return _poison(fn.log_prob(value), fn, validate)
 

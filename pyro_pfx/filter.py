@@ -21,7 +21,7 @@ from .progress import progress
 from .randomness import private_stream, stream_key
 from .recording import Recorder
 from .result import FilterResult, History
-from .snapshot import Path, Snapshot, describe
+from .snapshot import Snapshot, describe
 from .state import Layout, State
 from .stepping import Step
 from .tensors import holds, may_be_nonfinite
@@ -107,8 +107,9 @@ class SMCFilter:
         self._notes: dict[str, Any] = {}
         self._past: tuple[Step, ...] = ()
         self._diagnostics: dict[str, Tensor] = {}
-        self._baselines: tuple[Snapshot, ...] = ()  # to find the attributes a checkpoint needs
-        self._loaded_attributes: list[Path] = []
+        # For checkpoints: the model's attributes after init, and those that init sets.
+        self._baseline: Snapshot | None = None
+        self._written = checkpoint.written_attributes(model)
 
     def __repr__(self) -> str:
         batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
@@ -155,10 +156,17 @@ class SMCFilter:
             self._accept(stretch)
 
     def run(
-        self, *series: Any, init_args: tuple[Any, ...] = (), **named_series: Any
+        self,
+        *series: Any,
+        init_args: tuple[Any, ...] = (),
+        steps: int | None = None,
+        **named_series: Any,
     ) -> FilterResult:
-        """Call ``init(*init_args)``, then ``step`` with each row of the series."""
-        return self._run(stream_key(self.seed), Series.read(series, named_series), init_args)
+        """Call ``init(*init_args)``, then ``step`` with each row of the series.
+
+        A model that takes no series needs the number of ``steps``.
+        """
+        return self._run(stream_key(self.seed), Series.read(series, named_series, steps), init_args)
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted particles of each state key, as distributions."""
@@ -305,7 +313,8 @@ class SMCFilter:
             taken = self._weigh(step, parents, outcome, ())
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
-        self._baselines = (step.before, Snapshot(self._roots))
+        self._baseline = Snapshot(self._roots, step.before)
+        self._written.update(dict.fromkeys(step.before.changes()))
         self._accept_step(step, taken)
         return taken
 

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arguments import check_integer
+
 
 def _is_pandas(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "pandas"
@@ -25,6 +27,8 @@ def to_tensor(data: Any) -> Tensor:
     """``data`` as a tensor, with NaN for whatever is missing. Integers stay integers."""
     if isinstance(data, Tensor):
         return data
+    if hasattr(data, "__torch_function__"):  # stands for a tensor
+        return torch.as_tensor(data)
     if _is_missing(data):
         return torch.tensor(math.nan, dtype=torch.float64, device="cpu")
     if isinstance(data, list | tuple) and not all(type(item) in (int, float) for item in data):
@@ -71,8 +75,8 @@ def like_model(value: Tensor, like: Tensor) -> Tensor:
 
 
 def step_argument(value: Any, like: Tensor | None) -> Any:
-    """An argument of ``init`` or ``step``: data becomes a tensor, anything else passes as it is."""
-    if value is None or type(value) in (int, bool, str):
+    """An argument of ``init`` or ``step``: arrays become tensors, and the rest is left alone."""
+    if value is None or type(value) in (int, float, bool, str):
         return value
     if not isinstance(value, Tensor):
         if not _is_data(value):
@@ -115,9 +119,9 @@ class Series:
         tensors = {label: _read_one(label, data) for label, data in given.items()}
         lengths = {label: len(data) for label, data in tensors.items() if data is not None}
         if steps is not None:
-            lengths["steps"] = steps
+            lengths["steps"] = check_integer("steps", steps, 0)
         if not lengths:
-            raise ValueError("at least one series is needed, to give the number of steps")
+            raise ValueError("at least one series is needed, or else the number of steps")
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{label} has {length}" for label, length in lengths.items())
             raise ValueError(f"series of unequal length: {listed}")

@@ -64,31 +64,45 @@ def check_proposal(where: str, msg: Any, value: Tensor, layout: Layout) -> None:
 
 
 def check_observation(
-    where: str, msg: Any, value: Tensor, layout: Layout, data: Iterable[Any]
+    where: str,
+    msg: Any,
+    value: Tensor,
+    layout: Layout,
+    arguments: Iterable[Any],
+    held: Iterable[Tensor],
 ) -> None:
     fn = msg["fn"]
     shape = _site_shape(where, msg, fn.batch_shape, layout)
+    if any(
+        got not in (1, size)
+        for got, size in zip(value.shape[::-1], fn.event_shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"the observation of {where} has shape {tuple(value.shape)}, which does not end in "
+            f"the event shape {tuple(fn.event_shape)}"
+        )
     own = value.shape[: max(value.dim() - len(fn.event_shape), 0)]
     if not own:
         return
-    if len(own) >= len(shape) and own[-len(shape)] > 1:
-        # Only an observation computed from the state may differ between particles.
-        is_data = any(_could_supply(source, value) for source in data)
-        if is_data or own[-len(shape)] != layout.particles:
-            raise ValueError(
-                f"the observation of {where} has shape {tuple(value.shape)}, which would "
-                f"broadcast against the particle dimension of {shape}. {_ADVICE} "
-                "For independent series, set batch_size."
-            )
+    # Only an observation computed from the state may differ between particles.
+    along = own[-len(shape)] if len(own) >= len(shape) else 1
+    if along > 1 and (along != layout.particles or _is_data(value, arguments, held)):
+        raise ValueError(
+            f"the observation of {where} has shape {tuple(value.shape)}, which would broadcast "
+            f"against the particle dimension of {shape}. {_ADVICE} "
+            "For independent series, set batch_size."
+        )
     _site_shape(f"the observation of {where}", msg, own, layout)
 
 
-def _could_supply(source: Any, value: Tensor) -> bool:
-    """Whether ``value`` has the size of ``source``, or of one of its rows."""
-    return isinstance(source, Tensor) and value.numel() in (
-        source.numel(),
-        source.shape[1:].numel(),
-    )
+def _is_data(value: Tensor, arguments: Iterable[Any], held: Iterable[Tensor]) -> bool:
+    """Whether ``value`` is the size of an argument, or part of a tensor that the model holds."""
+
+    def whole(view: Tensor) -> Tensor:
+        return view if view._base is None else view._base
+
+    sizes = (argument.numel() for argument in arguments if isinstance(argument, Tensor))
+    return value.numel() in sizes or any(whole(source) is whole(value) for source in held)
 
 
 def sum_plates(density: Tensor, layout: Layout) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from .arguments import check_integer
 from .failures import is_broken, numerical_error
 from .filter import SMCFilter
 from .inputs import Series
@@ -38,8 +37,6 @@ def simulate(
         Every state key and sample site by name, ``(steps, [batch,] ...)``. Sites that count
         the steps, ``y_1, y_2, ...``, are gathered under ``y``.
     """
-    if steps is not None:
-        check_integer("steps", steps, 0)
     rows = Series.read(series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
     with private_stream(stream_key(seed, "simulate")):
@@ -93,8 +90,9 @@ def _without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
         stems = {
             name: _COUNTER.sub("", name)
             for name in row
-            if isinstance(name, str) and steps_with[name] == 1 and len(rows) > 1
+            if isinstance(name, str) and steps_with[name] == 1
         }
         taken = list(stems.values())
         renamed = {name: stem for name, stem in stems.items() if taken.count(stem) == 1}
-        yield {renamed.get(name, name): value for name, value in row.items()}
+        kept = row if len(rows) == 1 else {}  # one step cannot tell a counter from a name
+        yield {renamed.get(name, name): value for name, value in row.items()} | kept

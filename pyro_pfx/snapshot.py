@@ -21,8 +21,10 @@ _MODULE_INTERNALS = frozenset(vars(torch.nn.Module())) - {
     "_modules",
 }
 _FOREIGN = frozenset({"pandas", "logging", "matplotlib", "tqdm", "threading", "unittest"})
-# Longer containers are copied but not searched, and larger arrays are taken to be data.
-_SMALL = 64
+_LONGEST_SEARCHED = 64  # a longer container is copied, but its items are taken to be data
+_LARGEST_ARRAY = 2**12  # NumPy arrays have no version counter, so they are copied in every step
+_LARGEST_TENSOR = 2**22
+_REAL = (Tensor, type(None))  # a copy made during a trace holds no data
 _ABSENT = object()
 
 
@@ -88,14 +90,17 @@ class Snapshot:
         seen.add(id(owner))
         if isinstance(owner, Tensor):
             self.tensors.append(owner)
-            if owner.numel() <= _SMALL and not (owner.requires_grad or owner.is_inference()):
+            if not (owner.requires_grad or owner.is_inference()):
                 saved = self._copies.get(id(owner))
-                if saved is None or saved[0] != owner._version or type(saved[1]) is not Tensor:
-                    saved = owner._version, owner.clone()
+                if saved is None or saved[0] != owner._version or type(saved[1]) not in _REAL:
+                    saved = (
+                        owner._version,
+                        owner.clone() if owner.numel() <= _LARGEST_TENSOR else None,
+                    )
                 self._arrays.append((path, owner, saved))
             return
         if isinstance(owner, np.ndarray):
-            if owner.size <= _SMALL and owner.flags.writeable:
+            if owner.size <= _LARGEST_ARRAY and owner.flags.writeable:
                 self._arrays.append((path, owner, owner.copy()))
             return
         if isinstance(owner, Distribution | Transform):
@@ -109,7 +114,7 @@ class Snapshot:
         if not isinstance(container, tuple):
             saved = dict(container) if isinstance(container, dict) else list(container)
             self._containers.append((path, container, saved))
-        if container is not owner or len(container) <= _SMALL:
+        if container is not owner or len(container) <= _LONGEST_SEARCHED:
             for key, value in entries(owner, container):
                 if type(value) not in SCALARS:
                     self._visit((*path, key), value, seen)
@@ -121,10 +126,14 @@ class Snapshot:
         for path, owner, value in self._slots:
             if value is not _ABSENT and getattr(owner, path[-1], _ABSENT) is not value:
                 setattr(owner, path[-1], value)
-        for _, array, saved in self._arrays:
+        for path, array, saved in self._arrays:
             if isinstance(array, np.ndarray):
                 array[...] = saved
             elif array._version != saved[0]:
+                if saved[1] is None:
+                    raise RuntimeError(
+                        f"{describe(path)} is changed in place, and too large to undo"
+                    )
                 array.copy_(saved[1])
 
     def changes(self) -> dict[Path, Any]:

@@ -267,9 +267,14 @@ class _Weigher(Messenger):
             msg["value"] = None
             return self._draw(name, msg)
         if not is_factor:
-            msg["value"] = value = _as_observation(value, fn)
-        data = (*self.step.args, *self.step.kwargs.values(), *self.step.before.tensors)
-        shapes.check_observation(self._where(name), msg, value, self.layout, data)
+            value = to_tensor(value)
+        arguments = (*self.step.args, *self.step.kwargs.values())
+        shapes.check_observation(
+            self._where(name), msg, value, self.layout, arguments, self.step.before.tensors
+        )
+        if not is_factor:
+            given, value = value, _as_observation(value, fn)
+            msg["value"] = value if given.is_floating_point() else given.to(value.device)
         suspect = not is_factor and value.is_floating_point() and may_be_nonfinite(value)
         if suspect:
             value = value.expand(torch.broadcast_shapes(value.shape, fn.event_shape))
@@ -322,9 +327,9 @@ def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
         )
 
 
-def _as_observation(value: Any, fn: Distribution) -> Tensor:
+def _as_observation(value: Tensor, fn: Distribution) -> Tensor:
     """On the device and in the precision of the distribution's parameters."""
-    value, fn = to_tensor(value), core(fn)
+    fn = core(fn)
     like = _parameter(fn)
     if like is None or is_delta(fn):
         return value

@@ -22,6 +22,7 @@ from torch.distributions import (
     Independent,
     MixtureSameFamily,
     OneHotCategorical,
+    Poisson,
     Transform,
     TransformedDistribution,
     VonMises,
@@ -169,9 +170,11 @@ def outside_support(fn: Distribution, value: Tensor) -> Tensor | None:
 
 
 def _has_zero_probability(fn: Distribution, value: Tensor) -> Tensor | None:
-    """Torch clamps ``probs``, which would give an impossible value a log-density of about -16."""
+    """Torch would give such a value a log-density of about -16, or a gradient of NaN."""
     if isinstance(fn, OneHotCategorical):
         return _has_zero_probability(fn._categorical, value.argmax(-1))
+    if isinstance(fn, Poisson):
+        return (fn.rate == 0) & (value > 0)
     probs = vars(fn).get("probs")
     if not isinstance(fn, Bernoulli | Binomial | Categorical) or fn._param is not probs:
         return None

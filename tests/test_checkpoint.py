@@ -122,3 +122,19 @@ def test_an_attribute_that_cannot_be_stored_is_named():
     smc.init()
     with pytest.raises(TypeError, match=r"model\.helper"):
         smc.state_dict()
+
+
+def test_what_init_sets_is_saved_from_a_model_that_has_run_before():
+    class Configured(Walk):
+        shift = 0.0
+
+        def init(self, state, shift):
+            super().init(state)
+            self.shift = shift
+
+    model, fresh = Configured(), pfx.SMCFilter(Configured())
+    for _ in range(2):
+        smc = pfx.SMCFilter(model)
+        smc.init(2.0)
+    fresh.load_state_dict(through_a_file(smc))
+    assert fresh.model.shift == 2

@@ -120,7 +120,7 @@ def test_whatever_the_step_reads_may_change(monkeypatch):
         assert smc.run([0.0]).mean["x"].item() == 0
         kernels = len(graphs._kernels)
         change(smc.model)
-        smc.step(0.0)
+        smc.step(torch.tensor(0.0))
         assert smc.state["x"].tolist() == [2] * 4
         assert len(graphs._kernels) == kernels
 
@@ -228,3 +228,72 @@ def test_integer_arguments_are_not_frozen():
     for t in range(12):
         smc.step(t, 1.0)
     assert smc.log_likelihood == expected
+
+
+class Covariate(Reader):
+    def step(self, state, t):
+        state["x"] = 0 * state["x"] + self.read(t)
+
+
+def test_python_numbers_keep_their_precision():
+    smc = pfx.SMCFilter(Covariate(lambda t: t / 60 - 28e6), num_particles=2, compile=True)
+    smc.init()
+    for t in (1_680_000_030, 1_680_000_015.0, 1_680_000_090):
+        smc.step(t)
+        assert smc.state["x"][0] == t / 60 - 28e6
+
+
+@pytest.mark.parametrize("read", [lambda t: {2: 1.0}.get(t, 0.0), lambda t: float(t > 1), math.cos])
+def test_a_python_number_whose_value_is_needed_falls_back(read):
+    smc = pfx.SMCFilter(Covariate(read), num_particles=2, compile=True)
+    smc.init()
+    with pytest.warns(UserWarning, match="runs eagerly"):
+        smc.step(1)
+    smc.step(2)
+    assert smc.state["x"][0].item() == pytest.approx(read(2))
+
+
+def test_a_forward_hook_is_noticed():
+    layer = torch.nn.Identity()
+    model = Reader(lambda model: layer(torch.zeros(())))
+    assert run(model).mean["x"][0] == 0
+    layer.register_forward_hook(lambda module, given, result: result + 2)
+    assert run(model).mean["x"][0] == 2
+
+
+def test_the_pyro_samples_of_a_module_are_inputs():
+    class Bayesian(pyro.nn.PyroModule, Walk):
+        def __init__(self):
+            super().__init__()
+            self.shift = pyro.nn.PyroSample(dist.Normal(0.0, 1.0))
+
+        def step(self, state, y):
+            state["x"] = 0 * state["x"] + self.shift
+
+        def forward(self):
+            return self.shift, run(self).mean["x"][-1]
+
+    model = Bayesian()
+    for _ in range(2):
+        torch.testing.assert_close(*model())
+
+
+def test_a_tensor_of_unknown_origin_is_not_frozen():
+    pyro.param("shift", torch.tensor(2.0))
+    with pytest.warns(UserWarning, match="would freeze it"):
+        assert run(Reader(lambda model: pyro.get_param_store()["shift"])).mean["x"][0] == 2
+
+
+class StraightThrough(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, value: value.round())
+    backward = staticmethod(lambda ctx, gradient: gradient)
+
+
+def test_custom_gradients_are_kept_and_unused_parameters_get_none():
+    used, unused = (torch.tensor(0.3, requires_grad=True) for _ in "ab")
+    model = Reader(lambda model: StraightThrough.apply(used * 1))
+    model.unused = unused
+    run(model, differentiable=True).mean["x"][0].backward()
+    assert used.grad.item() == pytest.approx(1) and unused.grad is None
+    with pytest.warns(UserWarning, match="custom autograd function"):
+        run(Reader(lambda model: StraightThrough.apply(used)), differentiable=True)

@@ -106,3 +106,14 @@ def test_an_enclosing_model_sees_no_sites_and_lends_no_plate():
         inside = run()
     assert list(tracer.trace.nodes) == ["outer"]
     assert inside == run()
+
+
+def test_arguments_and_observations_keep_their_types():
+    class Echo(Walk):
+        def step(self, state, time, label):
+            self.seen = time, pyro.sample("y", dist.Categorical(torch.ones(3)), obs=label)
+
+    smc = pfx.SMCFilter(Echo(), None, 5)
+    smc.init()
+    smc.step(1.7e9 + 0.5, torch.tensor(2))
+    assert smc.model.seen[0] == 1.7e9 + 0.5 and smc.model.seen[1].dtype == torch.int64

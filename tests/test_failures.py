@@ -50,7 +50,7 @@ def test_a_bad_row_is_named_and_can_be_skipped(model, bad, error, cause, compile
         smc.run([1.0, 1.0, bad, 1.0])
     message = " ".join([str(caught.value), *getattr(caught.value, "__notes__", [])])
     assert "'y'" in message and "step 3" in message
-    smc.step(1.0)
+    smc.step(torch.tensor(1.0))
     assert smc.log_likelihood == expected[0] and torch.equal(smc.state["x"], expected[1])
 
 
@@ -134,6 +134,12 @@ def simplex(x):
         (Walk(twice), {}, [0.0], "Multiple sample sites named 'x'"),
         (observing(simplex), {}, [[NAN, 0.5]], "'y' at step 1.*partly missing"),
         (Walk(), {"resampler": resamplers.Genetic(sites="z"), "ess_threshold": 1}, [0.0], "'z'"),
+        (
+            observing(lambda x: dist.Normal(x[..., None], 1.0).to_event(1)),
+            {"batch_size": 2},
+            torch.zeros(1, 2),
+            "event shape",
+        ),
         (Walk(), {}, ["a"], "series 0: expected numbers"),
         (Walk(), {}, 1.0, "single value"),
     ],

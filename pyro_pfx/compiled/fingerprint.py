@@ -39,6 +39,7 @@ class Fingerprint:
         self._caches: list[Path] = []
         self._undo: list[Callable[[], None]] | None = [] if undoable else None
         self._seen: dict[int, int] = {}
+        self._alive: list[Any] = []
         self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
         for name, root in roots.items():
             self._visit((name,), root)
@@ -48,7 +49,7 @@ class Fingerprint:
             undo()
 
     def first_difference(self, other: "Fingerprint") -> str | None:
-        """The name of something that differs, not counting what distributions cache."""
+        """The name of something that differs, not counting what distributions and modules cache."""
         mine, theirs = dict(self.values), dict(other.values)
         identities = {path: id(tensor) for path, tensor in self.tensors}
         replaced = {path for path, tensor in other.tensors if identities.get(path) != id(tensor)}
@@ -67,6 +68,7 @@ class Fingerprint:
             self.values.append((path, self.values[self._seen[id(value)]][0]))
             return
         self._seen[id(value)] = len(self.values)
+        self._alive.append(value)  # so that no later object can get the same id
         if isinstance(value, Tensor):
             self.values.append(
                 (path, (value.shape, value.dtype, value.device, value.requires_grad))
@@ -91,12 +93,11 @@ class Fingerprint:
             self._caches.append(path)
         parts = _wrapped(value)
         names = slots(value) if container is not value else []
-        if kind.__module__ == "pyro_pfx.filter" or (kind.__module__, kind.__name__) == (
-            "pyro.nn.module",
-            "_Context",
-        ):
+        if kind.__module__ == "pyro_pfx.filter":
             self.values.append((path, None))
             return
+        if (kind.__module__, kind.__name__) == ("pyro.nn.module", "_Context"):
+            self._caches.append(path)  # a PyroModule's, which holds the values of its PyroSamples
         if container is None and not parts and not names:
             self.values.append((path, value if isinstance(value, Hashable) else _opaque(value)))
             return
@@ -166,20 +167,25 @@ class Fingerprint:
 
 
 def _wrapped(value: Any) -> dict[str, Any]:
-    """What a callable holds outside its ``__dict__``."""
+    """What an object holds outside the container that it is searched by."""
     if isinstance(value, MethodType):
         return {"__func__": value.__func__, "__self__": value.__self__}
     if isinstance(value, functools.partial):
         return {"func": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, staticmethod | classmethod):
         return {"__func__": value.__func__}
+    if isinstance(value, torch.nn.Module):
+        return {"hooks": [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]}
+    if isinstance(value, dict | list | tuple) and getattr(value, "__dict__", None):
+        return {"__dict__": vars(value)}
     return {"fget": value.fget} if isinstance(value, property) else {}
 
 
 def _opaque(value: Any) -> Any:
     """Something unhashable that cannot be looked into: a pandas table, say."""
     if hasattr(value, "to_numpy"):
-        return hash(value.to_numpy().tobytes())
+        labels = (tuple(axis) for axis in getattr(value, "axes", ()))
+        return hash((value.to_numpy().tobytes(), *labels))
     return repr(value)
 
 

@@ -38,13 +38,22 @@ def signature(tensors: Sequence[Tensor]) -> tuple[Any, ...]:
 
 def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> fx.GraphModule:
     """Run ``function`` on tensors without data, so that any branch on data raises."""
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with FakeTensorMode(allow_non_fake_inputs=True), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the true ones were given when the step was rehearsed
         blanks = [
             torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(examples)
         ]
         module = make_fx(lambda *inputs: function(*inputs))(*blanks)
     module.graph.eliminate_dead_code()
     return module
+
+
+def captures_tensors(module: fx.GraphModule) -> bool:
+    """Whether the trace holds a tensor from before it, and not only ones made from literals."""
+    constants = (node for node in module.graph.nodes if node.op == "get_attr")
+    return any(
+        user.target is not aten.lift_fresh_copy.default for n in constants for user in n.users
+    )
 
 
 def build(

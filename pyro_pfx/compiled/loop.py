@@ -72,7 +72,8 @@ class Block(NamedTuple):
         gradients: list[Any] = [None] * len(inputs)
         for place, gradient in zip(plan.wanted, (*following, *others), strict=True):
             is_held = place > carried + self.series
-            gradients[place - 1] = gradient.sum(0) if is_held else gradient
+            if place not in plan.unused:
+                gradients[place - 1] = gradient.sum(0) if is_held else gradient
         return gradients
 
 

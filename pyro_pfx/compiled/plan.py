@@ -21,6 +21,7 @@ from . import graphs
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint
 from .inner_loop import InnerLoop
+from .numbers import unwrap
 
 
 class Uncompilable(Exception):
@@ -39,7 +40,7 @@ def unflatten(tensors: Any, structure: Any) -> Population:
 class Request:
     """A step to be compiled. Its inputs are the key, then ``carry``, ``row`` and what it holds."""
 
-    new_step: Callable[[list[Tensor]], Step]  # from the tensors of a row
+    new_step: Callable[[Any], Step]  # from the tensors of a row, or from None for the real one
     hook: Any
     settings: Settings
     roots: dict[str, Any]
@@ -49,7 +50,7 @@ class Request:
     differentiable: bool
 
     def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Advance:
-        step, parents = self.new_step(list(row)), unflatten(carry, self.structure)
+        step, parents = self.new_step(row), unflatten(carry, self.structure)
         step.clock = clock
         outcome = step.run(parents.state, log_weights=parents.log_weights)
         with torch.set_grad_enabled(self.differentiable):
@@ -66,6 +67,7 @@ class Plan:
     forward: Any = None
     backward: Any = None
     wanted: list[int] = field(default_factory=list)  # the inputs that backward gives gradients for
+    unused: set[int] = field(default_factory=set)  # those among them that have none
     smooth: list[int] = field(default_factory=list)  # the outputs that it takes gradients of
 
 
@@ -94,7 +96,7 @@ class _Substitution(TorchFunctionMode):
         def swap(value: Any) -> Any:
             if type(value) in (list, tuple):
                 return type(value)(map(swap, value))
-            return self._by_identity.get(id(value), value)
+            return unwrap(self._by_identity.get(id(value), value))
 
         return func(*swap(args), **{name: swap(value) for name, value in (kwargs or {}).items()})
 
@@ -115,7 +117,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     streams = random.getstate(), np.random.get_state()
     try:
         with private_stream(0), _Parameters() as parameters:
-            taken = request.take(request.carry, request.row)
+            taken = request.take(request.carry, None)
         changed = before.first_difference(Fingerprint(request.roots))
         drew = random.getstate() != streams[0] or not all(
             map(np.array_equal, np.random.get_state(), streams[1])
@@ -142,7 +144,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
 def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     before = Fingerprint(request.roots, undoable=True)
     held = [value for _, value in before.tensors]
-    plan = Plan({name: _form(value) for name, value in parameters.items()})
+    plan = Plan({name: form_of(value) for name, value in parameters.items()})
     key = torch.zeros(3, dtype=torch.int32, device=request.carry[0].device)
     inputs = [key, *request.carry, *request.row, *held, *parameters.values()]
     first_row, first_held = 1 + len(request.carry), 1 + len(request.carry) + len(request.row)
@@ -162,6 +164,11 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
         return [value.clone(memory_format=torch.contiguous_format) for value in outputs]
 
     module = graphs.trace(forward, inputs)
+    if graphs.captures_tensors(module):
+        raise Uncompilable(
+            "the step reads a tensor that is not an argument, an attribute, a closure, a global "
+            "or a pyro.param, and compiled code would freeze it"
+        )
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
     needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
     loop = InnerLoop.if_worthwhile(len(request.carry), len(request.row), outputs)
@@ -195,16 +202,40 @@ def _pullback(forward: Any, plan: Plan, count: int, increment: int) -> Callable[
             pairs = zip((outputs[place] for place in plan.smooth), given[count:], strict=True)
             total = sum((output * seed).sum() for output, seed in pairs)
             wanted = [inputs[place] for place in plan.wanted]
-            gradients = torch.autograd.grad(total, wanted, materialize_grads=True)
+            if _reaches_other_leaves(total, wanted):
+                raise Uncompilable(
+                    "a parameter goes straight into a custom autograd function, out of the "
+                    "trace's sight; pass it a copy, as in Function.apply(parameter * 1)"
+                )
+            found = torch.autograd.grad(total, wanted, allow_unused=True)
+        plan.unused = {
+            place for place, value in zip(plan.wanted, found, strict=True) if value is None
+        }
+        gradients = (
+            torch.zeros_like(at) if value is None else value
+            for at, value in zip(wanted, found, strict=True)
+        )
         results = (*gradients, outputs[increment])
         return [value.detach().clone(memory_format=torch.contiguous_format) for value in results]
 
     return pullback
 
 
-def _form(value: Tensor) -> tuple[Any, ...]:
+def _reaches_other_leaves(output: Any, leaves: list[Tensor]) -> bool:
+    known, seen, waiting = set(map(id, leaves)), set(), [output.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable") and id(node.variable) not in known:
+                return True
+            waiting += [following for following, _ in node.next_functions]
+    return False
+
+
+def form_of(value: Tensor) -> tuple[Any, ...]:
     return value.shape, value.dtype, value.device, value.requires_grad
 
 
 def matches(plan: Plan, parameters: dict[str, Tensor]) -> bool:
-    return plan.parameters == {name: _form(value) for name, value in parameters.items()}
+    return plan.parameters == {name: form_of(value) for name, value in parameters.items()}

@@ -13,8 +13,20 @@ from ..advance import Stretch, has_failed
 from ..inputs import Series
 from ..tensors import holds
 from .fingerprint import Fingerprint
+from .graphs import signature
 from .loop import Block, Differentiable
-from .plan import Plan, Request, Uncompilable, flatten, make_plan, matches, rehearse, unflatten
+from .numbers import Number
+from .plan import (
+    Plan,
+    Request,
+    Uncompilable,
+    flatten,
+    form_of,
+    make_plan,
+    matches,
+    rehearse,
+    unflatten,
+)
 
 if TYPE_CHECKING:
     from ..filter import SMCFilter
@@ -23,7 +35,8 @@ _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
 _PATIENCE = 8  # steps in a row that may each need a new trace
 _KEPT = 128
-_plans: OrderedDict[Any, Plan] = OrderedDict()  # shared, since PMMH and SVI build filters afresh
+# A plan, or why there is none. Shared, since PMMH and SVI build their filters afresh.
+_plans: OrderedDict[Any, Plan | str] = OrderedDict()
 
 
 class Compiler:
@@ -39,10 +52,6 @@ class Compiler:
         if self._given_up:
             return None
         leaves, form = pytree.tree_flatten((args, kwargs))
-        device = smc._like.device
-        leaves = [
-            torch.tensor(leaf, device=device) if type(leaf) is int else leaf for leaf in leaves
-        ]
         columns = [leaf.unsqueeze(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         return self._advance(smc, columns, form, 1, (args, kwargs))
 
@@ -59,10 +68,10 @@ class Compiler:
     def _advance(
         self, smc: "SMCFilter", leaves: list[Any], form: Any, length: int, first_row: Any
     ) -> Stretch | None:
-        columns = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
-        request = _request(smc, leaves, form, columns)
+        columns = [_column(leaf, smc._like.device) for leaf in leaves if _is_input(leaf)]
+        request = _request(smc, leaves, form, columns, first_row)
         try:
-            found = self._find_plan(smc, request, form, first_row)
+            found = self._find_plan(smc, request, form)
         except Uncompilable as cause:
             self._given_up = True
             warnings.warn(f"compile=True, but the filter runs eagerly: {cause}", stacklevel=4)
@@ -92,30 +101,16 @@ class Compiler:
                 smc._try_step(first_row[0], first_row[1], outputs[carried][0].detach())
 
     def _find_plan(
-        self, smc: "SMCFilter", request: Request, form: Any, first_row: Any
+        self, smc: "SMCFilter", request: Request, form: Any
     ) -> tuple[Plan, list[Tensor]] | None:
         if smc.resampler.lag != 1:
             raise Uncompilable(f"{smc.resampler!r} runs earlier steps again")
         fingerprint = Fingerprint(request.roots)
         held = [value for _, value in fingerprint.tensors]
-        key = (
-            tuple(fingerprint.values),
-            _key_of(form),
-            _key_of(request.structure),
-            tuple((value.shape, value.dtype, value.device) for value in request.carry),
-            tuple(
-                (value.shape, value.dtype, value.device, value.requires_grad)
-                for value in request.row
-            ),
-            (smc._layout, request.settings, request.differentiable),
-            any(value.requires_grad for value in request.carry),
-            (
-                torch.distributions.Distribution._validate_args,
-                torch.get_default_dtype(),
-                torch.get_num_threads(),
-            ),
-        )
+        key = tuple(fingerprint.values), _key_of(form), smc._layout, *_conditions(request)
         plan, store = _plans.get(key), pyro.get_param_store()
+        if isinstance(plan, str):
+            raise Uncompilable(plan)
         if plan is not None and all(name in store for name in plan.parameters):
             parameters = {name: pyro.param(name) for name in plan.parameters}
             if matches(plan, parameters):
@@ -131,18 +126,33 @@ class Compiler:
             rehearsed = rehearse(request)
         except Uncompilable:
             raise
-        except Exception as error:
-            smc._try_step(*first_row)[0].before.restore()  # raises the model's own errors
-            raise Uncompilable(f"it needs an integer argument as a Python int ({error})") from None
+        except Exception:
+            return None  # the eager step raises the model's own error, with everything undone
         if rehearsed is None:
             return None
+        if len(_plans) >= _KEPT:
+            _plans.popitem(last=False)
         try:
             plan = _plans[key] = make_plan(request, rehearsed)
         except Exception as error:
-            raise Uncompilable(_reason(error)) from error
-        if len(_plans) > _KEPT:
-            _plans.popitem(last=False)
+            reason = _plans[key] = _reason(error)
+            raise Uncompilable(reason) from error
         return plan, [*held, *rehearsed.values()]
+
+
+def _conditions(request: Request) -> tuple[Any, ...]:
+    """What a trace depends on, apart from the model and the form of its arguments."""
+    return (
+        _key_of(request.structure),
+        signature(request.carry),
+        any(value.requires_grad for value in request.carry),
+        tuple(map(form_of, request.row)),
+        request.settings,
+        request.differentiable,
+        torch.distributions.Distribution._validate_args,
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+    )
 
 
 def _key_of(structure: Any) -> Any:
@@ -155,12 +165,31 @@ def _key_of(structure: Any) -> Any:
     )
 
 
-def _request(smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor]) -> Request:
-    def new_step(row: list[Tensor]) -> Any:
-        filled = [row.pop(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+def _is_input(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, Tensor) or type(leaf) is float or (type(leaf) is int and abs(leaf) < 2**53)
+    )
+
+
+def _column(leaf: Any, device: torch.device) -> Tensor:
+    if isinstance(leaf, Tensor):
+        return leaf
+    return torch.tensor([leaf], dtype=torch.float64 if type(leaf) is float else None, device=device)
+
+
+def _request(
+    smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor], first_row: Any
+) -> Request:
+    def stand_in(leaf: Any, value: Tensor) -> Any:
+        return value if isinstance(leaf, Tensor) else Number(value, smc._like.dtype)
+
+    def new_step(row: list[Tensor] | None) -> Any:
+        if row is None:
+            return smc._new_step(smc._steps + 1, *first_row)
+        filled = [stand_in(leaf, row.pop(0)) if _is_input(leaf) else leaf for leaf in leaves]
         return smc._new_step(smc._steps + 1, *pytree.tree_unflatten(filled, form))
 
-    others = {place: leaf for place, leaf in enumerate(leaves) if not isinstance(leaf, Tensor)}
+    others = [type(leaf) if _is_input(leaf) else leaf for leaf in leaves]
     carry, structure = flatten(smc._population())
     return Request(
         new_step,
@@ -185,6 +214,8 @@ def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, lengt
 
 
 def _reason(error: Exception) -> str:
+    if isinstance(error, Uncompilable):
+        return str(error)
     name, text = type(error).__name__, str(error).strip().partition("\n")[0]
     where = "".join(f" {note}" for note in getattr(error, "__notes__", [])[:1])
     if name in ("DataDependentOutputException", "DynamicOutputShapeException"):

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from ..arguments import check_integer
 from ..filter import SMCFilter
 from ..inputs import Series
 from ..randomness import private_stream, stream_key
@@ -20,8 +19,6 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     The result has the state keys and the sample sites, observations among them.
     """
     smc._require_init("forecast")
-    if steps is not None:
-        check_integer("steps", steps, 0)
     rows = Series.read(series, named_series, steps).like(smc._like)
     population, before = smc._population(), Snapshot(smc._roots)
     try:

@@ -4,7 +4,8 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.poutine.runtime import effectful
+from pyro.poutine.plate_messenger import PlateMessenger
+from pyro.poutine.runtime import _PYRO_STACK, effectful
 from torch import Tensor
 
 from ..filter import SMCFilter
@@ -34,6 +35,17 @@ def _dropped_gradient(smc: SMCFilter) -> bool:
     return any(step.dropped_gradient for step in smc._past)
 
 
+def _check_plates(name: str, smc: SMCFilter) -> None:
+    """In a plate, parameters have a dimension that would be taken for the filter's particles."""
+    plates = [p for p in _PYRO_STACK if isinstance(p, PlateMessenger) and p.dim is not None]
+    sizes = {plate.name: plate.subsample_size for plate in plates if plate.subsample_size > 1}
+    if sizes and list(sizes.values()) != [smc.batch_size]:
+        raise ValueError(
+            f"marginal({name!r}) is inside the plates {sizes}, and its filter has batch_size="
+            f"{smc.batch_size}. It needs one filter for each element of a single plate."
+        )
+
+
 def marginal(
     name: str, smc: SMCFilter, *series: Any, init_args: tuple[Any, ...] = (), **named_series: Any
 ) -> Tensor:
@@ -45,6 +57,7 @@ def marginal(
     """
     if not isinstance(smc, SMCFilter):
         raise TypeError(f"marginal needs a pyro_pfx.SMCFilter, not {type(smc).__name__}")
+    _check_plates(name, smc)
     log_likelihood = run_filter(smc, Series.read(series, named_series), init_args)
     pyro.factor(name, log_likelihood)
     return log_likelihood

@@ -210,3 +210,22 @@ def test_marginal_refuses_to_drop_gradients():
     model = pfx.models.LocalLevel(torch.tensor(1.0, requires_grad=True))
     with pytest.raises(ValueError, match="need gradients"):
         pfx.marginal("data", pfx.SMCFilter(model, None, 5, resampler="rejuvenate"), Y)
+
+
+def test_particles_that_die_out_leave_no_nan(compile):
+    class Branching:
+        def init(self, state):
+            state["n"] = pyro.sample("n", dist.Poisson(2.0))
+
+        def step(self, state, y):
+            state["n"] = n = pyro.sample("n", dist.Poisson(state["n"] * growth))
+            pyro.sample("y", dist.Poisson(n * growth), obs=y)
+
+    growth = torch.tensor(0.9, requires_grad=True)
+    smc = pfx.SMCFilter(Branching(), differentiable=True, seed=0, compile=compile)
+    assert torch.autograd.grad(smc.run([1, 0, 2]).log_likelihood, growth)[0].isfinite()
+
+
+def test_marginal_in_a_plate_needs_a_batch():
+    with pyro.plate("draws", 5), pytest.raises(ValueError, match="batch_size=None"):
+        pfx.marginal("data", pfx.SMCFilter(Walk(), num_particles=5), Y)

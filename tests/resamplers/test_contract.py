@@ -67,14 +67,14 @@ class Clock:
 class ManyCounters(Walk):
     def init(self, state):
         super().init(state)
-        self.t, self.tensor, self.log, self.clock = 0, torch.zeros(()), [], Clock()
+        self.t, self.tensor, self.log, self.clock = 0, torch.zeros(100), [], Clock()
 
     def step(self, state, y):
         self.t += 1
         self.tensor += 1
         self.clock.ticks += 1
         self.log.append(self.t)
-        assert self.t == self.tensor == self.clock.ticks == len(self.log) == y
+        assert self.t == self.tensor[-1] == self.clock.ticks == len(self.log) == y
         state["x"] = x = pyro.sample(f"x_{self.t}", dist.Normal(state["x"], 1.0))
         pyro.sample(f"y_{self.t}", dist.Normal(x, 0.5), obs=y)
 

@@ -98,7 +98,7 @@ def test_float32_moments_match_float64(values, centre, seed):
     exact_weights = weights.double() / weights.double().sum()
     exact = (exact_weights * points).sum()
     assert abs(mean - exact) <= 1e-6 + 1.2e-7 * abs(centre)
-    assert abs(variance - (exact_weights * (points - exact) ** 2).sum()) <= 1e-5
+    assert abs(variance - (exact_weights * (points.double() - exact) ** 2).sum()) <= 1e-5
 
 
 @seeded
