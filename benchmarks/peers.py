@@ -1,7 +1,7 @@
 """This library beside its peers: ``make bench``.
 
-Each library and model gets a process of its own, with an empty compiler cache, so that peak
-memory and cold compile time are its own.
+Each library and model gets a process of its own, so that its peak memory is its own. The run
+starts with an empty compiler cache.
 """
 
 import argparse
@@ -82,7 +82,6 @@ def simulate(name: str) -> np.ndarray:
 @contextmanager
 def processes(names: Iterable[str]) -> Iterator[dict[str, ProcessPoolExecutor]]:
     with ExitStack() as stack:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
         context = multiprocessing.get_context("spawn")
         yield {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
 
@@ -155,4 +154,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        main()

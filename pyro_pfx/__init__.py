@@ -4,8 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import exact, models, proposals, resamplers
-from .comparing import compare
-from .comparison import Comparison
+from .comparison import Comparison, compare
 from .failures import SMCFailed
 from .filter import SMCFilter
 from .inference import PMMH, Paths, forecast, marginal, sample_chains, smooth

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .given import Given
 from .outcome import Outcome
 from .population import Population, Values
 from .resamplers.hook import Candidates, Draws, Random
-from .stepping import Given, Step
+from .stepping import Step
 from .supports import Distribution, bijection, core
 from .tensors import gather, map_nested, own_index
 

@@ -3,7 +3,7 @@
 import torch
 
 from . import models
-from .comparing import compare
+from .comparison import compare
 from .exact import kalman_filter
 
 _FAMILIES = ("genetic", "gravitational-field", "chaotic-crow-search")

@@ -1,7 +1,6 @@
 """The particle filter."""
 
 import math
-import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor
 from . import arguments, checkpoint, resamplers
 from .advance import Advance, Settings, Stretch, advance, has_failed, summarise
 from .compiled import Compiler
-from .inputs import Series, step_argument
+from .inputs import Series, step_arguments, widest
 from .memory import check_fits
 from .outcome import Outcome
 from .population import Population
@@ -21,7 +20,7 @@ from .progress import progress
 from .randomness import private_stream, stream_key
 from .recording import Recorder
 from .result import FilterResult, History
-from .snapshot import Snapshot, describe
+from .snapshot import Snapshot
 from .state import Layout, State
 from .stepping import Step
 from .tensors import holds, may_be_nonfinite
@@ -148,7 +147,7 @@ class SMCFilter:
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Take one step. If it raises, the filter and the model are as they were before it."""
         self._require_init("step")
-        args, kwargs = self._convert(args, kwargs, self._like)
+        args, kwargs = step_arguments(args, kwargs, self._like)
         stretch = self._compiler.step(self, args, kwargs) if self._compiler else None
         if stretch is None:
             self._take_step(args, kwargs)
@@ -231,15 +230,6 @@ class SMCFilter:
             self.gradient != "score-function",
         )
 
-    @staticmethod
-    def _convert(
-        args: tuple[Any, ...], kwargs: dict[str, Any], like: Tensor | None
-    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (
-            tuple(step_argument(value, like) for value in args),
-            {name: step_argument(value, like) for name, value in kwargs.items()},
-        )
-
     def _run(self, key: int, series: Series, init_args: tuple[Any, ...]) -> FilterResult:
         series, start = self._begin(key, series, init_args)
         if self.keep_history:  # twice, since the rows are copied when they are stacked
@@ -301,8 +291,8 @@ class SMCFilter:
     ) -> tuple[Step, Tensor | None]:
         """Step 0, and a tensor that the model holds: the only clue yet to its precision."""
         step = self._new_step(0, args, kwargs)
-        held = _precision(step.before.tensors)
-        step.args, step.kwargs = self._convert(args, kwargs, held)
+        held = widest(step.before.tensors)
+        step.args, step.kwargs = step_arguments(args, kwargs, held)
         return step, held
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
@@ -320,7 +310,7 @@ class SMCFilter:
 
     def _equal_weights(self, outcome: Outcome, held: Tensor | None) -> Tensor:
         tensors = outcome.tensors()
-        like = _precision(tensors)
+        like = widest(tensors)
         if like is None:
             like = torch.empty((), device=tensors[0].device if tensors else None)
             like = like if held is None else held
@@ -353,7 +343,7 @@ class SMCFilter:
         ):
             raise taken.failure(step.label)
         if step.number & (step.number - 1) == 0:  # now and then is enough
-            _warn_of_stray_particles(step)
+            step.warn_of_stray_particles()
         return taken
 
     def _accept_step(self, step: Step, taken: Advance) -> None:
@@ -393,23 +383,3 @@ def _attempt(step: Step, key: int) -> Iterator[None]:
     except BaseException:
         step.before.restore()
         raise
-
-
-def _precision(tensors: list[Tensor]) -> Tensor | None:
-    """The widest floating tensor, preferring one that is not on the CPU."""
-    floats = (value for value in tensors if value.is_floating_point())
-    return max(floats, key=lambda value: (value.element_size(), not value.is_cpu), default=None)
-
-
-def _warn_of_stray_particles(step: Step) -> None:
-    leading, data = step.layout.leading, (*step.args, *step.kwargs.values())
-    for path, value in step.before.changes().items():
-        for item in value[-1:] if isinstance(value, list | tuple) else [value]:
-            is_per_particle = isinstance(item, Tensor) and item.shape[: len(leading)] == leading
-            is_own = path[0] != "resampler" and all(item is not given for given in data)
-            if is_per_particle and is_own and step.layout.particles > 1:
-                warnings.warn(
-                    f"{describe(path)} holds one value for each particle, but only `state` is "
-                    "resampled, so it will not follow its particles. Keep it in `state`.",
-                    stacklevel=2,
-                )

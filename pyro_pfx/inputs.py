@@ -74,7 +74,22 @@ def like_model(value: Tensor, like: Tensor) -> Tensor:
     return value.to(like.device, like.dtype if value.is_floating_point() else value.dtype)
 
 
-def step_argument(value: Any, like: Tensor | None) -> Any:
+def widest(tensors: list[Tensor]) -> Tensor | None:
+    """The widest floating tensor, preferring one that is not on the CPU."""
+    floats = (value for value in tensors if value.is_floating_point())
+    return max(floats, key=lambda value: (value.element_size(), not value.is_cpu), default=None)
+
+
+def step_arguments(
+    args: tuple[Any, ...], kwargs: dict[str, Any], like: Tensor | None
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    return (
+        tuple(_step_argument(value, like) for value in args),
+        {name: _step_argument(value, like) for name, value in kwargs.items()},
+    )
+
+
+def _step_argument(value: Any, like: Tensor | None) -> Any:
     """An argument of ``init`` or ``step``: arrays become tensors, and the rest is left alone."""
     if value is None or type(value) in (int, float, bool, str):
         return value

@@ -3,8 +3,10 @@
 Torch's generators are sequential on the CPU and would be the largest cost of a compiled step.
 """
 
+import functools
 import math
-from typing import Any
+import operator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,14 +30,58 @@ def _signed(word: int) -> int:
     return (word + 2**31) % 2**32 - 2**31
 
 
-def _fold(bits: Tensor, shift: int) -> Tensor:
-    return bits ^ ((bits >> shift) & (2 ** (32 - shift) - 1))
+class _Arithmetic(NamedTuple):
+    """What differs between tensors and the compiler's symbolic values."""
+
+    constant: Any = lambda value: value
+    shift_right: Any = operator.rshift
 
 
-def _mix(bits: Tensor) -> Tensor:
+def _mix(bits: Any, using: _Arithmetic) -> Any:
     """A bijection of 32-bit words in which every bit affects every other."""
-    bits = _fold(bits, 16) * 0x7FEB352D
-    return _fold(_fold(bits, 15) * _signed(0x846CA68B), 16)
+    constant, shift_right = using
+
+    def fold(bits: Any, shift: int) -> Any:
+        return bits ^ (shift_right(bits, constant(shift)) & constant(2 ** (32 - shift) - 1))
+
+    bits = fold(bits, 16) * constant(0x7FEB352D)
+    return fold(fold(bits, 15) * constant(_signed(0x846CA68B)), 16)
+
+
+def _sine(angle: Any, using: _Arithmetic) -> Any:
+    """Taylor's series, exact to float32 within ±π/2 and much cheaper than the general sine."""
+    constant = using.constant
+    square, series = angle * angle, constant(-1 / math.factorial(11))
+    for power in (9, 7, 5, 3, 1):
+        series = square * series + constant((-1) ** (power // 2) / math.factorial(power))
+    return series * angle
+
+
+# These are operators of their own because Inductor expands an expression once for each use of it,
+# which for such chains takes exponential time. Rename one that changes: compiled code is cached.
+_OPERATORS = {"mix": (_mix, torch.int32), "sine": (_sine, torch.float32)}
+_library = torch.library.Library("pyro_pfx", "DEF")
+for _name, (_function, _) in _OPERATORS.items():
+    _library.define(f"{_name}(Tensor value) -> Tensor")
+    _library.impl(
+        _name, functools.partial(_function, using=_Arithmetic()), "CompositeExplicitAutograd"
+    )
+ours = torch.ops.pyro_pfx
+
+
+@functools.cache
+def teach_inductor() -> None:
+    """The same functions, applied to the compiler's symbolic values."""
+    from torch._inductor.lowering import make_pointwise, register_lowering
+    from torch._inductor.virtualized import OpsValue, ops
+
+    for name, (function, dtype) in _OPERATORS.items():
+
+        def element(value: Any, function: Any = function, dtype: Any = dtype) -> Any:
+            using = _Arithmetic(lambda x: ops.constant(x, dtype), ops.bitwise_right_shift)
+            return function(OpsValue(ops._unwrap(value)), using)
+
+        register_lowering(getattr(ours, name), type_promotion_kind=None)(make_pointwise(element))
 
 
 class CounterRandom(TorchDispatchMode):
@@ -48,8 +94,8 @@ class CounterRandom(TorchDispatchMode):
     def _words(self, shape: Any) -> Tensor:
         self._draws += 1
         index = torch.arange(math.prod(shape), dtype=torch.int32, device=self._key.device)
-        first = _mix(index.view(tuple(shape)) ^ self._key[0])
-        return _mix(first ^ self._key[1] ^ _signed(self._draws * 0x9E3779B9))
+        first = ours.mix(index.view(tuple(shape)) ^ self._key[0])
+        return ours.mix(first ^ self._key[1] ^ _signed(self._draws * 0x9E3779B9))
 
     def uniform(self, shape: Any, dtype: torch.dtype) -> Tensor:
         """On [0, 1), with every bit of the mantissa random."""
@@ -62,7 +108,7 @@ class CounterRandom(TorchDispatchMode):
         """By Box and Muller's method. In float32 the tails reach to 6.6."""
         if dtype == torch.float32:
             radial = _affine((self._words(shape) & 0x7FFFFFFF).to(dtype), 2.0**-32, 2.0**-31)
-            sine = _sine(_affine(self._words(shape).to(dtype), 0, math.pi * 2.0**-32))
+            sine = ours.sine(_affine(self._words(shape).to(dtype), 0, math.pi * 2.0**-32))
         else:
             radial = 1 - self.uniform(shape, dtype)
             sine = _affine(self.uniform(shape, dtype), -math.pi / 2, math.pi).sin()
@@ -95,12 +141,3 @@ def _affine(value: Tensor, shift: float, scale: float) -> Tensor:
     """The ``Scalar`` overloads keep these numbers as literals in the compiled code."""
     value = value if scale == 1 else aten.mul.Scalar(value, scale)
     return value if shift == 0 else aten.add.Scalar(value, shift)
-
-
-def _sine(angle: Tensor) -> Tensor:
-    """Taylor's series, exact to float32 within ±π/2 and much cheaper than the general sine."""
-    square = angle * angle
-    series = _affine(square, 1 / math.factorial(9), -1 / math.factorial(11))
-    for power in (7, 5, 3, 1):
-        series = _affine(series * square, (-1) ** (power // 2) / math.factorial(power), 1)
-    return series * angle

@@ -11,6 +11,7 @@ from torch import Tensor, fx
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from .counter_random import teach_inductor
 from .inner_loop import InnerLoop
 
 aten = torch.ops.aten
@@ -113,6 +114,7 @@ def compile_graph(module: fx.GraphModule, inputs: list[Tensor]) -> Kernel:
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
     from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
+    teach_inductor()
     inner: list[Any] = []
 
     def remember(graph: fx.GraphModule, examples: Any, **options: Any) -> Any:

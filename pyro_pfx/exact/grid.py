@@ -10,12 +10,13 @@ from torch import Tensor
 from ..densities import log_density
 from ..failures import SMCFailed
 from ..filter import SMCFilter
+from ..given import Given
 from ..inputs import Series, to_tensor
 from ..outcome import Outcome
 from ..population import moments, normalise
 from ..randomness import private_stream
 from ..state import Layout
-from ..stepping import Given, Step
+from ..stepping import Step
 from ..supports import Distribution, own_validation
 from .result import ExactResult
 

@@ -12,12 +12,13 @@ from torch import Tensor
 from ..advance import Record
 from ..arguments import check_choice, check_integer
 from ..filter import SMCFilter
+from ..given import Given
 from ..inputs import Series
 from ..population import Population, Values, normalise, usable
 from ..progress import progress
 from ..randomness import private_stream, stream_key
 from ..resamplers import selection
-from ..stepping import Given, Step
+from ..stepping import Step
 from ..tensors import as_rows, gather, map_nested, own_index
 from .paths import Paths, collect_paths, path_record
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import TransformedDistribution
 
+from ..given import Given
 from ..state import Layout
-from ..stepping import Given
 from ..supports import Distribution, bijection, core, hides_a_bound, is_unbounded
 
 

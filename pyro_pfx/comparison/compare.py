@@ -3,57 +3,24 @@
 import dataclasses
 import inspect
 import math
-import time
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from . import exact, models
-from .arguments import check_integer
-from .comparison import Comparison, Row
-from .filter import SMCFilter
-from .inputs import Series, to_tensor
-from .parallel import run_jobs
-from .randomness import stream_key
-from .resamplers import Resampler
-from .result import FilterResult
-from .scores import coverage_by_series, mean_and_error, rms_by_series
-from .simulation import simulate
-
-_BATCH_PARTICLES = 2**19  # in one batch of replicates
-_HISTORY_PARTICLES = 2**23  # particle-steps in the extra run for coverage and distinct particles
+from .. import exact, models
+from ..arguments import check_integer
+from ..inputs import Series, to_tensor
+from ..randomness import stream_key
+from ..resamplers import Resampler
+from ..scores import rms_by_series
+from ..simulation import simulate
+from .jobs import Task, run_all
+from .scoring import score
+from .table import Comparison
 
 Method = Resampler | str | Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class _Task:
-    """The model and the data that every method gets."""
-
-    model: Any
-    series: Series
-    simulated: dict[str, Tensor]  # the step's other arguments, (steps, replicates, ...)
-    init_args: tuple[Any, ...]
-    options: dict[str, Any]
-    replicates: int
-
-    def part(self, start: int, size: int) -> "_Task":
-        simulated = {name: rows[:, start : start + size] for name, rows in self.simulated.items()}
-        return dataclasses.replace(
-            self, simulated=simulated, replicates=min(size, self.replicates - start)
-        )
-
-    def filter(self, options: Mapping[str, Any]) -> SMCFilter:
-        shared = {"batch_size": self.replicates, "on_failure": "continue", **self.options}
-        return SMCFilter(self.model, **{**shared, **options})
-
-    def run(self, options: Mapping[str, Any]) -> FilterResult:
-        series = dataclasses.replace(self.series, named={**self.series.named, **self.simulated})
-        return self.filter(options)._run(stream_key(options["seed"]), series, self.init_args)
 
 
 def compare(
@@ -98,9 +65,7 @@ def compare(
     methods = _read_methods(resamplers, sizes)
     stream = stream_key(seed, "compare")
     options = {"max_plate_nesting": max_plate_nesting, "ess_threshold": ess_threshold}
-    task = _Task(
-        model, Series.read(series, named_series, steps), {}, init_args, options, replicates
-    )
+    task = Task(model, Series.read(series, named_series, steps), {}, init_args, options, replicates)
     valid = [task.filter(method).resampler.valid for _, method in methods]  # and checks arguments
     task, drawn = _with_simulations(task, simulator or model, observed, stream)
     key = _scored_key(task, key)
@@ -114,13 +79,13 @@ def compare(
     name, exact_mean, exact_log_likelihood = _reference(
         task, reference, largest, key, stream, executor
     )
-    runs = _run_all(task, methods, key, stream, executor, detailed=True)
+    runs = run_all(task, methods, key, stream, executor, detailed=True)
     if truth is not None:
         truth = _lined_up("truth", truth, runs[0]["mean"])
     if exact_mean is not None:
         exact_mean = _lined_up("the reference", exact_mean, runs[0]["mean"])
     rows = tuple(
-        _score(label, method, is_valid, run, truth, exact_mean, exact_log_likelihood)
+        score(label, method, is_valid, run, truth, exact_mean, exact_log_likelihood)
         for (label, method), is_valid, run in zip(methods, valid, runs, strict=True)
     )
     known = truth is not None and exact_mean is not None
@@ -148,8 +113,8 @@ def _read_methods(resamplers: Any, sizes: list[int]) -> list[tuple[str, dict[str
 
 
 def _with_simulations(
-    task: _Task, simulator: Any, observed: Mapping[str, str] | None, stream: int
-) -> tuple[_Task, dict[Any, Tensor]]:
+    task: Task, simulator: Any, observed: Mapping[str, str] | None, stream: int
+) -> tuple[Task, dict[Any, Tensor]]:
     series, signature = task.series, inspect.signature(task.model.step)
     bound = signature.bind_partial(None, *series.positional, **series.named).arguments
     left_out = [
@@ -181,7 +146,7 @@ def _with_simulations(
     ), drawn
 
 
-def _scored_key(task: _Task, key: Hashable) -> Hashable:
+def _scored_key(task: Task, key: Hashable) -> Hashable:
     result = task.part(0, 1).run({"num_particles": 7, "seed": 0})
     if (result.log_likelihood == 0).all():
         raise ValueError(
@@ -194,7 +159,7 @@ def _scored_key(task: _Task, key: Hashable) -> Hashable:
 
 
 def _reference(
-    task: _Task, reference: Any, largest: int, key: Hashable, stream: int, executor: Executor | None
+    task: Task, reference: Any, largest: int, key: Hashable, stream: int, executor: Executor | None
 ) -> tuple[str, Any, Any]:
     """Its name, its means ``(steps, replicates or 1, ...)`` and its log-likelihoods."""
     if reference is None:
@@ -213,7 +178,7 @@ def _reference(
         reference = reference(*task.series.positional, **named)
     if isinstance(reference, int):
         method = "", {"num_particles": reference, "resampler": "systematic"}
-        run = _run_all(task, [method], key, stream_key(stream, "reference"), executor)[0]
+        run = run_all(task, [method], key, stream_key(stream, "reference"), executor)[0]
         return f"plain filter with {reference:,} particles", run["mean"], run["log_likelihood"]
     if not hasattr(reference, "log_likelihood"):
         name, batch = "grid filter", task.replicates
@@ -240,103 +205,3 @@ def _lined_up(name: str, rows: Tensor, like: Tensor) -> Tensor:
             f"not {len(like)} of shape {tuple(like.shape[2:])}"
         )
     return rows.to(like.device).expand_as(like)
-
-
-def _run_all(
-    task: _Task,
-    methods: Any,
-    key: Hashable,
-    stream: int,
-    executor: Executor | None,
-    detailed: bool = False,
-) -> list[dict[str, Tensor]]:
-    """The jobs and their seeds follow from the sizes alone, never from the workers."""
-    jobs, owners = [], []
-    for place, (label, method) in enumerate(methods):
-        size = max(1, _BATCH_PARTICLES // method["num_particles"])
-        for start in range(0, task.replicates, size):
-            seed = stream_key(stream, label, method["num_particles"], start)
-            jobs.append(
-                (task.part(start, size), method | {"seed": seed}, key, detailed and start == 0)
-            )
-            owners.append(place)
-    runs: list[dict[str, Tensor]] = [{} for _ in methods]
-    for place, part in zip(owners, run_jobs(_measure, jobs, executor, "comparing"), strict=True):
-        for name, value in part.items():
-            earlier = runs[place].get(name)
-            runs[place][name] = (
-                value if earlier is None else torch.cat([earlier, value], int(name == "mean"))
-            )
-    return runs
-
-
-def _measure(
-    task: _Task, method: dict[str, Any], key: Hashable, detailed: bool
-) -> dict[str, Tensor]:
-    if method.get("compile"):
-        task.run(method)  # so that compiling is not timed
-    start = time.perf_counter()
-    result = task.run(method)
-    log_likelihood = result.log_likelihood.detach().cpu()  # waits for the device
-    seconds = time.perf_counter() - start
-    measured = {
-        "mean": result.mean[key].detach().cpu(),
-        "log_likelihood": log_likelihood,
-        "seconds": torch.tensor([seconds]),
-        "evaluations": torch.tensor(
-            [(result.evaluations - result.num_particles) / len(result.ess)]
-        ),
-    }
-    if detailed:  # in a run of its own, because keeping the history would distort the time
-        size = min(50, max(1, _HISTORY_PARTICLES // (result.num_particles * len(result.ess))))
-        result = task.part(0, size).run(method | {"keep_history": True, "compile": False})
-        alive = result.log_likelihood.isfinite().cpu()
-        lower, upper = (end.cpu() for end in result.interval(key))
-        measured |= {
-            "lower": lower,
-            "upper": upper,
-            "alive": alive,
-            "distinct": result.distinct.cpu(),
-        }
-    return measured
-
-
-def _score(
-    label: str,
-    method: Any,
-    valid: bool,
-    run: dict[str, Tensor],
-    truth: Any,
-    exact_mean: Any,
-    exact_log_likelihood: Any,
-) -> Row:
-    alive = run["log_likelihood"].isfinite()
-    rmse = distance = (math.nan, math.nan)
-    coverage = error = math.nan
-    gaps = run["log_likelihood"].double()
-    if truth is not None:
-        rmse = mean_and_error(rms_by_series(run["mean"] - truth)[alive])
-        covered = coverage_by_series(truth[:, : len(run["alive"])], run["lower"], run["upper"])
-        coverage = covered[run["alive"]].mean().item()
-    if exact_mean is not None:
-        gaps = gaps - exact_log_likelihood.detach().cpu()
-        both = gaps.isfinite()
-        distance = mean_and_error(rms_by_series(run["mean"] - exact_mean)[both])
-        error = gaps[both].abs().median().item()
-    gaps = gaps[gaps.isfinite()]
-    # Without a reference, the spread over simulated series would be that of the series.
-    has_spread = len(gaps) > 1 and (exact_mean is not None or truth is None or truth.stride(1) == 0)
-    return Row(
-        label,
-        method["num_particles"],
-        valid,
-        *rmse,
-        *distance,
-        error,
-        gaps.std().item() if has_spread else math.nan,
-        coverage,
-        run["distinct"][:, run["alive"]].double().mean().item(),
-        run["evaluations"].mean().item(),
-        run["seconds"].sum().item() / len(alive),
-        int((~alive).sum()),
-    )

@@ -1,0 +1,6 @@
+"""Resamplers side by side."""
+
+from .compare import compare
+from .table import Comparison
+
+__all__ = ["Comparison", "compare"]

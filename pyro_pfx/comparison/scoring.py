@@ -1,0 +1,50 @@
+"""Turns the runs of one method into a row of the table."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..scores import coverage_by_series, mean_and_error, rms_by_series
+from .table import Row
+
+
+def score(
+    label: str,
+    method: Any,
+    valid: bool,
+    run: dict[str, Tensor],
+    truth: Any,
+    exact_mean: Any,
+    exact_log_likelihood: Any,
+) -> Row:
+    alive = run["log_likelihood"].isfinite()
+    rmse = distance = (math.nan, math.nan)
+    coverage = error = math.nan
+    gaps = run["log_likelihood"].double()
+    if truth is not None:
+        rmse = mean_and_error(rms_by_series(run["mean"] - truth)[alive])
+        covered = coverage_by_series(truth[:, : len(run["alive"])], run["lower"], run["upper"])
+        coverage = covered[run["alive"]].mean().item()
+    if exact_mean is not None:
+        gaps = gaps - exact_log_likelihood.detach().cpu()
+        both = gaps.isfinite()
+        distance = mean_and_error(rms_by_series(run["mean"] - exact_mean)[both])
+        error = gaps[both].abs().median().item()
+    gaps = gaps[gaps.isfinite()]
+    # Without a reference, the spread over simulated series would be that of the series.
+    has_spread = len(gaps) > 1 and (exact_mean is not None or truth is None or truth.stride(1) == 0)
+    return Row(
+        label,
+        method["num_particles"],
+        valid,
+        *rmse,
+        *distance,
+        error,
+        gaps.std().item() if has_spread else math.nan,
+        coverage,
+        run["distinct"][:, run["alive"]].double().mean().item(),
+        run["evaluations"].mean().item(),
+        run["seconds"].sum().item() / len(alive),
+        int((~alive).sum()),
+    )

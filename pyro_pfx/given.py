@@ -1,0 +1,44 @@
+"""Values that take the place of a step's own draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from .state import Layout
+from .supports import (
+    Distribution,
+    bijection,
+)
+from .tensors import select
+
+
+@dataclass(frozen=True)
+class Given:
+    """What to put in place of the draws of latent sites. Sites not named are drawn as usual.
+
+    Attributes:
+        free: Positions in unconstrained space, ``(particles, batch, ...)``.
+        fixed: Values as the model sees them, ``(particles, batch, ...)``.
+        redraw: For sites named above, ``(particles, batch)`` masks of where to draw after all.
+    """
+
+    free: Mapping[str, Tensor] = field(default_factory=dict)
+    fixed: Mapping[str, Tensor] = field(default_factory=dict)
+    redraw: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
+        """The value of a latent site, and its unconstrained position if that was given."""
+        if name in self.free:
+            transform, position = bijection(fn), layout.outward(self.free[name])
+            assert transform is not None
+            if name in self.redraw:
+                fresh = transform.inv(fn.sample()).detach()
+                position = select(layout.outward(self.redraw[name]), fresh, position)
+            return transform(position), position
+        if name in self.fixed:
+            value = layout.outward(self.fixed[name])
+            if name in self.redraw:
+                value = select(layout.outward(self.redraw[name]), fn.sample(), value)
+            return value, None
+        return (fn.rsample() if fn.has_rsample else fn.sample()), None

@@ -1,0 +1,243 @@
+"""The effect handler of a step. The only place that weighs sample sites."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from pyro.distributions import MaskedDistribution, Unit
+from pyro.distributions.util import is_identically_one, scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.subsample_messenger import _Subsample
+from torch import Tensor
+
+from . import shapes
+from .densities import log_density
+from .failures import NumericalError, parameter_fault
+from .given import Given
+from .inputs import to_tensor
+from .outcome import Outcome, Site, Term
+from .population import Values, gradient_only, usable
+from .state import Layout
+from .supports import (
+    Distribution,
+    core,
+    has_movable_support,
+    invalid_parameters,
+    is_delta,
+    is_discrete,
+    mask_of,
+)
+from .tensors import may_be_nonfinite, may_hold
+
+if TYPE_CHECKING:
+    from .stepping import Step
+
+
+class Weigher(Messenger):
+    """Does the work of Pyro's plate, trace, replay and block handlers in one pass."""
+
+    def __init__(self, step: "Step", layout: Layout, given: Given, validate: bool) -> None:
+        self.step, self.layout, self.given, self.validate = step, layout, given, validate
+        self.outcome = Outcome(layout)
+        self.guiding = False
+        self.unmatched: set[str] = set()
+        self.names: set[str] = set()
+        self.whereabouts = ""
+
+    @contextmanager
+    def in_guide(self) -> Iterator[None]:
+        self.guiding = True
+        yield
+        self.guiding, self.names = False, set()
+
+    def finish(self, state: Values) -> Outcome:
+        if self.unmatched:
+            raise ValueError(
+                f"the guide samples {sorted(self.unmatched)} at {self.step.label}, "
+                "but the model has no latent site of that name"
+            )
+        self.outcome.state = {key: self._cut(value) for key, value in state.items()}
+        return self.outcome
+
+    def _cut(self, value: Tensor) -> Tensor:
+        if self.step.differentiable or not value.requires_grad:
+            return value
+        self.step.dropped_gradient = True
+        return value.detach()
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] in ("param", "module"):
+            return  # SVI has to see these
+        msg["stop"] = True
+        if msg["type"] != "sample":
+            return
+        name = msg["name"]
+        if isinstance(msg["fn"], _Subsample):
+            if msg["value"] is None and msg["fn"].subsample_size is not None:
+                msg["value"] = self.step.subsamples.setdefault(name, msg["fn"].sample())
+            return
+        if name in self.names:
+            raise RuntimeError(f"Multiple sample sites named {name!r} at {self.step.label}")
+        self.names.add(name)
+        self.whereabouts = f", in site {name!r}"
+        if msg["infer"].get("_deterministic"):
+            self.outcome.computed[name] = msg["value"]
+        elif msg["is_observed"]:
+            self._observe(name, msg)
+        elif name in self.unmatched:
+            self._score_proposal(name, msg)
+        elif msg["value"] is None:
+            self._draw(name, msg)
+        self.whereabouts = f", after site {name!r}"
+
+    def _postprocess_message(self, msg: Any) -> None:
+        pass
+
+    def _draw(self, name: str, msg: Any) -> None:
+        declared = msg["fn"]
+        # A joint site's batch shape is the particles alone; its event spans the inner plates.
+        layout = replace(self.layout, plates=0) if msg["infer"].get("joint") else self.layout
+        fn = shapes.expand_to_particles(self._where(name), msg, layout)
+        try:
+            value, position = self.given.choose(name, fn, layout)
+        except RuntimeError as error:  # some samplers check their parameters, and name nothing
+            if cause := parameter_fault(declared):
+                raise NumericalError(f"{self._where(name)}: {cause}") from error
+            raise
+        drawn = name not in self.given.free and name not in self.given.fixed
+        is_scored = (
+            self.step.differentiable
+            and drawn
+            and not (fn.has_rsample and (self.step.pathwise or is_delta(fn)))
+        )
+        value = value.detach() if is_scored else value
+        site = Site(fn, declared, self._cut(value), position, layout, _is_discounted(msg))
+        self.outcome.sites[name] = site
+        self._flag_broken_draw(name, site)
+        if self.guiding:
+            self.unmatched.add(name)
+            # A draw that was rounded onto the edge of the support has no density, and no weight.
+            self._add(name, fn, value, usable(-_weighed(log_density(fn, value), msg)), layout)
+        if is_scored:
+            score = gradient_only(site.log_density(unconstrained=False))
+            self.outcome.terms.append(Term(name, fn, value, score, False))
+        msg["value"] = value.clone()  # the model may change it in place
+
+    def _flag_broken_draw(self, name: str, site: Site) -> None:
+        fn, value, broken = site.fn, site.value, []
+        if self.validate:
+            broken += [invalid for _, _, invalid in invalid_parameters(site.declared)]
+        if value.is_floating_point() and may_be_nonfinite(value):
+            nonfinite = value.isnan() if is_delta(fn) else ~value.isfinite()
+            broken.append(shapes.by_event(nonfinite, fn))
+        for mask in broken:
+            zero = torch.zeros_like(mask, dtype=value.dtype if value.is_floating_point() else None)
+            self._add(name, fn, value, torch.where(mask, math.nan, zero), site.layout)
+
+    def _score_proposal(self, name: str, msg: Any) -> None:
+        self.unmatched.remove(name)
+        fn, site = msg["fn"], self.outcome.sites[name]
+        value = self.layout.outward(site.values)
+        shapes.check_proposal(self._where(name), msg, value, self.layout)
+        density = log_density(fn, value, validate=self.validate)
+        self._add(name, fn, value, _weighed(density, msg), self.layout)
+        self.outcome.guided = True
+        msg["value"] = value.clone()
+
+    def _observe(self, name: str, msg: Any) -> None:
+        fn, value, missing = msg["fn"], msg["value"], None
+        is_factor = isinstance(core(fn), Unit)
+        if self.guiding:
+            if is_factor:
+                raise ValueError(f"a guide cannot hold a factor, as it does at {self._where(name)}")
+            return
+        if self.step.simulating and not is_factor:
+            msg["value"] = None
+            return self._draw(name, msg)
+        if not is_factor:
+            value = to_tensor(value)
+        arguments = (*self.step.args, *self.step.kwargs.values())
+        shapes.check_observation(
+            self._where(name), msg, value, self.layout, arguments, self.step.before.tensors
+        )
+        if not is_factor:
+            given, value = value, _as_observation(value, fn, self.layout.particles)
+            msg["value"] = value if given.is_floating_point() else given.to(value.device)
+        suspect = not is_factor and value.is_floating_point() and may_be_nonfinite(value)
+        if suspect:
+            value = value.expand(torch.broadcast_shapes(value.shape, fn.event_shape))
+            missing = value.isnan() if may_hold(value.isnan()) else None
+        density = log_density(fn, value, missing, validate=self.validate)
+        if suspect:
+            density = torch.where(shapes.by_event(value.isinf(), fn), math.nan, density)
+        if self.step.differentiable and self.step.pathwise and density.requires_grad:
+            _warn_of_moving_edge(name, fn)
+        total = shapes.sum_plates(self._cut(_weighed(density, msg)), self.layout)
+        self.outcome.terms.append(Term(name, fn, value, total, True, _whole_mask(msg)))
+        self.outcome.note_observation(None if missing is None else shapes.by_event(~missing, fn))
+
+    def _add(
+        self,
+        name: str,
+        fn: Distribution,
+        value: Tensor,
+        density: Tensor,
+        layout: Layout,
+    ) -> None:
+        total = shapes.sum_plates(self._cut(density), layout)
+        self.outcome.terms.append(Term(name, fn, value, total, False))
+
+    def _where(self, name: str) -> str:
+        return f"site {name!r} at {self.step.label}"
+
+
+def _weighed(density: Tensor, msg: Any) -> Tensor:
+    return scale_and_mask(density, msg["scale"], msg["mask"])
+
+
+def _whole_mask(msg: Any) -> Any:
+    """The handlers' mask and the distribution's own, aligned with the batch shape of its core."""
+    fn, mask = msg["fn"], msg["mask"]
+    return mask_of(fn if mask is None else MaskedDistribution(fn, mask))
+
+
+def _is_discounted(msg: Any) -> bool:
+    return not is_identically_one(msg["scale"]) or _whole_mask(msg) is not True
+
+
+def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
+    if has_movable_support(fn) and not is_discrete(fn):
+        warnings.warn(
+            f"the support of the observed site {name!r} has an edge that moves, and gradients "
+            'through the draws cannot see it. Use gradient="score-function"; a parameter that '
+            "sets the edge itself has no consistent gradient either way.",
+            stacklevel=2,
+        )
+
+
+def _as_observation(value: Tensor, fn: Distribution, particles: int) -> Tensor:
+    """On the device and in the precision of the distribution's parameters."""
+    fn = core(fn)
+    like = _parameter(fn)
+    if like is None or is_delta(fn):
+        return value
+    if (
+        value.is_floating_point()
+        and value.dim() > len(fn.event_shape)
+        and len(value) == particles > 1
+    ):
+        return value  # computed from the state, so it is the better guide to both
+    return value.to(like.device if value.is_cpu else value.device, like.dtype)
+
+
+def _parameter(fn: Distribution) -> Tensor | None:
+    for part in vars(fn).values():
+        if isinstance(part, torch.distributions.Distribution):
+            part = _parameter(part)
+        if isinstance(part, Tensor) and part.is_floating_point():
+            return part
+    return None
