@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ Kernel = Callable[[list[Tensor]], Sequence[Tensor]]
 
 _ARITHMETIC = (aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor, aten.div.Tensor)
 _KEPT = 64
-_kernels: OrderedDict[Any, Kernel] = OrderedDict()
+_kernels: OrderedDict[Any, tuple[Kernel, InnerLoop | None]] = OrderedDict()
 
 
 class Compiled(NamedTuple):
@@ -68,10 +69,20 @@ def build(
     inputs = [value.detach().contiguous() for value in (*examples, *constants)]
     key = module.code, signature(inputs), torch.get_num_threads(), loop
     if key not in _kernels:
-        _kernels[key] = compile_graph(*(loop.wrap(module, inputs) if loop else (module, inputs)))
+        _kernels[key] = _compile_with_or_without(loop, module, inputs)
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
-    return Compiled(_kernels[key], constants, uses_generator, loop)
+    kernel, loop = _kernels[key]
+    return Compiled(kernel, constants, uses_generator, loop)
+
+
+def _compile_with_or_without(
+    loop: InnerLoop | None, module: fx.GraphModule, inputs: list[Tensor]
+) -> tuple[Kernel, InnerLoop | None]:
+    if loop:
+        with suppress(Exception):  # torch 2.9 cannot compile the loop; other faults recur below
+            return compile_graph(*loop.wrap(module, inputs)), loop
+    return compile_graph(module, inputs), None
 
 
 def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor]:
