@@ -44,25 +44,14 @@ def searches() -> None:
     rows = []
     for name in pfx.resamplers.names():
         if isinstance(pfx.resamplers.get(name), pfx.resamplers.Search):
-            again = work(10, 50, resampler=name)().evaluations // (10 * 50) - 1
+            again = work(10, 20, resampler=name)().evaluations // (10 * 20) - 1
             costs = []
-            for particles, compile in ((1000, False), (10_000, False), (10_000, True)):
-                works = (
-                    work(particles, 50, resampler=hook, compile=compile)
-                    for hook in (name, "systematic")
-                )
-                search, plain = medians(*works)
+            for particles in (1000, 10_000):
+                search, plain = medians(work(particles, 20, resampler=name), work(particles, 20))
                 costs.append(f"{search / plain:.1f}")
             rows.append([name, again, again + 2, *costs])
-    header = [
-        "search",
-        "evaluations",
-        "allowed",
-        "eager, 1,000",
-        "eager, 10,000",
-        "compiled, 10,000",
-    ]
-    print_table("The cost of a published search, in plain steps", header, rows)
+    header = ["search", "evaluations", "plus two", "1,000 particles", "10,000 particles"]
+    print_table("The cost of a published search, in plain eager steps", header, rows)
 
 
 def online_memory(compile: bool) -> str:

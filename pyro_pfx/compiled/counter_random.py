@@ -79,7 +79,7 @@ def teach_inductor() -> None:
 
         def element(value: Any, function: Any = function, dtype: Any = dtype) -> Any:
             using = _Arithmetic(lambda x: ops.constant(x, dtype), ops.bitwise_right_shift)
-            return function(OpsValue(ops._unwrap(value)), using)
+            return function(value if isinstance(value, OpsValue) else OpsValue(value), using)
 
         register_lowering(getattr(ours, name), type_promotion_kind=None)(make_pointwise(element))
 
