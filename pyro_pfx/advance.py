@@ -1,7 +1,6 @@
 """One step of filtering as a pure function: model, then hook, then summary."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -10,17 +9,16 @@ from torch import Tensor
 from .context import StepContext
 from .failures import explain, is_broken
 from .outcome import Outcome
-from .population import Population, count_distinct, moments
+from .population import Population
 from .resamplers.hook import Resampler
 from .stepping import Step
-from .tensors import align, may_be_nonfinite, may_hold
+from .tensors import may_be_nonfinite, may_hold
 
 # The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
 Record = dict[tuple[str, Any], Tensor]
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """The filter's options that shape a step."""
 
     ess_threshold: float
@@ -36,7 +34,6 @@ class Advance(NamedTuple):
     weighted: Population  # what the step's estimates come from
     following: Population  # what the next step starts from
     log_increment: Tensor
-    ess: Tensor
     context: StepContext
 
     def failure(self, label: str, log_increment: Tensor | None = None) -> ValueError:
@@ -77,22 +74,20 @@ def advance(
         is_rounding = (total.abs() < 128 * torch.finfo(total.dtype).eps) & (outcome.observed ^ True)
         log_increment = log_increment - torch.where(is_rounding, total, 0.0)
     weighted = following = improved.normalised()
-    ess = weighted.ess
 
     untouched = step.number == 0 and outcome.observed is False and not outcome.guided
     if settings.ess_threshold > 0 and not untouched:
-        following = _resample(weighted, ess, hook, context, settings)
+        following = _resample(weighted, hook, context, settings)
     if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
         dead = log_increment == -math.inf
         following = following.with_weights(torch.where(dead, -math.inf, following.log_weights))
-        ess = torch.where(dead, 0.0, ess)
-    return Advance(weighted, following, log_increment, ess, context)
+    return Advance(weighted, following, log_increment, context)
 
 
 def _resample(
-    weighted: Population, ess: Tensor, hook: Resampler, context: StepContext, settings: Settings
+    weighted: Population, hook: Resampler, context: StepContext, settings: Settings
 ) -> Population:
-    due = None if settings.ess_threshold == 1 else context.is_due(ess)
+    due = None if settings.ess_threshold == 1 else context.is_due(weighted.ess)
     if due is not None and not may_hold(due):
         return weighted
     resampled = _checked(hook.resample(weighted, context), weighted, hook)
@@ -119,24 +114,3 @@ def has_failed(log_increment: Tensor, settings: Settings) -> Tensor:
     if settings.on_failure == "continue":
         return is_broken(log_increment)
     return ~log_increment.isfinite()
-
-
-def summarise(taken: Advance, settings: Settings) -> Record:
-    """The step's row of the result."""
-    weights = taken.weighted.weights
-    record: Record = {("ess", None): taken.ess}
-    for key, value in taken.weighted.state.items():
-        mean, variance = moments(value, weights)
-        if settings.on_failure == "continue":
-            dead = align(taken.log_increment == -math.inf, mean)
-            mean, variance = (torch.where(dead, math.nan, part) for part in (mean, variance))
-        record["mean", key], record["variance", key] = mean, variance
-    for name, value in taken.context.diagnostics.items():
-        record["diagnostics", name] = value
-    if settings.keep_history:
-        record["distinct", None] = count_distinct(taken.following)
-        dead = taken.log_increment == -math.inf
-        record["log_weights", None] = torch.where(dead, -math.inf, taken.weighted.log_weights).T
-        for key, value in taken.weighted.state.items():
-            record["particles", key] = value.transpose(0, 1)
-    return record

@@ -8,6 +8,7 @@ from pyro.distributions import MaskedDistribution, MultivariateStudentT
 from torch import Tensor
 from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal, Poisson
 
+from . import normal
 from .supports import Distribution, any_last, invalid_parameters, outside_support, stand_in
 
 _ELLIPTICAL = (MultivariateNormal, LowRankMultivariateNormal, MultivariateStudentT)
@@ -21,6 +22,8 @@ def log_density(
     It is -inf outside the support, and NaN where no answer can be given: at invalid parameters
     (if ``validate``) and at a partly missing event whose marginal is not known.
     """
+    if missing is None and normal.as_normal(fn) is fn:
+        return normal.log_density(fn, value)
     if isinstance(fn, Independent):
         inner = log_density(fn.base_dist, value, missing, validate=validate)
         dims = fn.reinterpreted_batch_ndims
@@ -48,10 +51,12 @@ def log_density(
         unusable = incomplete if outside is None else outside | incomplete
     assert unusable is not None
     unusable = unusable.reshape(unusable.shape + (1,) * event_dim)
-    result = fn.log_prob(torch.where(unusable, stand_in(fn, value), value))
+    value = torch.where(unusable, stand_in(fn, value), value)
+    is_normal = normal.as_normal(fn) is fn
+    result = normal.log_density(fn, value) if is_normal else fn.log_prob(value)
     if outside is not None:
         result = torch.where(outside, -math.inf, result)
-    result = _poison(result, fn, validate)
+    result = _poison(result, fn, validate and not is_normal)
     if missing is not None:
         if event_dim:
             result = torch.where(incomplete, math.nan, result)

@@ -1,8 +1,8 @@
 """The particle filter."""
 
 import math
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -10,20 +10,24 @@ from pyro.distributions import Empirical
 from torch import Tensor
 
 from . import arguments, checkpoint, resamplers
-from .advance import Advance, Settings, Stretch, advance, has_failed, summarise
+from .advance import Advance, Settings, Stretch, advance, has_failed
 from .compiled import Compiler
 from .inputs import Series, step_arguments, widest
 from .memory import check_fits
 from .outcome import Outcome
 from .population import Population
 from .progress import progress
-from .randomness import private_stream, stream_key
+from .randomness import PrivateStream, stream_key
 from .recording import Recorder
 from .result import FilterResult, History
 from .snapshot import Snapshot
 from .state import Layout, State
 from .stepping import Step
+from .summary import summarise
 from .tensors import holds, may_be_nonfinite
+from .validation import OwnValidation
+
+_shared_layout = lru_cache(maxsize=64)(Layout)
 
 
 class SMCFilter:
@@ -150,7 +154,7 @@ class SMCFilter:
         args, kwargs = step_arguments(args, kwargs, self._like)
         stretch = self._compiler.step(self, args, kwargs) if self._compiler else None
         if stretch is None:
-            self._take_step(args, kwargs)
+            self._accept_step(*self._try_step(args, kwargs))
         else:
             self._accept(stretch)
 
@@ -191,7 +195,7 @@ class SMCFilter:
 
     @property
     def _layout(self) -> Layout:
-        return Layout(self.num_particles, self.batch_size, self.max_plate_nesting)
+        return _shared_layout(self.num_particles, self.batch_size, self.max_plate_nesting)
 
     @property
     def _settings(self) -> Settings:
@@ -217,7 +221,7 @@ class SMCFilter:
         return Population(self.state._collect(), log_weights, self._notes)
 
     def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
-        before = self._latest = Snapshot(self._roots, self._latest)
+        before = self._latest = Snapshot.of(self._roots, self._latest)
         return Step(
             self.model,
             self.guide,
@@ -241,16 +245,24 @@ class SMCFilter:
             }
             recorder.add_block(0, empty)
         del start
+        with OwnValidation():
+            self._filter(series, recorder)
+        return self._result(recorder, series)
+
+    def _filter(self, series: Series, recorder: Recorder) -> None:
+        parents, settings, rows = self._population(), self._settings, iter(series)
         for row in progress(range(series.length), "filtering"):
             if row < self._steps:
                 continue
             stretch = self._compiler.run(self, series, row) if self._compiler else None
             if stretch is None:
-                recorder.add_row(summarise(self._take_step(*series.row(row)), self._settings))
+                step, taken = self._try_step(*next(rows), parents=parents)
+                parents = self._accept_step(step, taken)
+                recorder.add_step(taken, settings)
+                del taken  # so that its tensors do not outlast the next step's
             else:
-                self._accept(stretch)
+                parents, rows = self._accept(stretch), series.rows_from(self._steps)
                 recorder.add_block(stretch.length, stretch.records)
-        return self._result(recorder, series)
 
     def _begin(
         self, key: int, series: Series, init_args: tuple[Any, ...]
@@ -297,13 +309,13 @@ class SMCFilter:
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
         step, held = self._new_init(args, kwargs)
-        with _attempt(step, key):
+        with _Attempt(step, key):
             outcome = step.run({})
             parents = Population({}, self._equal_weights(outcome, held))
             taken = self._weigh(step, parents, outcome, ())
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
-        self._baseline = Snapshot(self._roots, step.before)
+        self._baseline = Snapshot.of(self._roots, step.before)
         self._written.update(dict.fromkeys(step.before.changes()))
         self._accept_step(step, taken)
         return taken
@@ -317,18 +329,18 @@ class SMCFilter:
         dtype = torch.promote_types(like.dtype, torch.float32)
         return like.new_full(self._layout.grid, -math.log(self.num_particles), dtype=dtype)
 
-    def _take_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
-        step, taken = self._try_step(args, kwargs)
-        self._accept_step(step, taken)
-        return taken
-
     def _try_step(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any], known_increment: Tensor | None = None
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        known_increment: Tensor | None = None,
+        parents: Population | None = None,
     ) -> tuple[Step, Advance]:
         """``known_increment`` is from a compiled attempt that failed, and has to be explained."""
-        step, parents = self._new_step(self._steps + 1, args, kwargs), self._population()
-        with _attempt(step, self._key):
-            outcome = step.run(parents.state, log_weights=parents.log_weights)
+        step = self._new_step(self._steps + 1, args, kwargs)
+        parents = self._population() if parents is None else parents
+        with _Attempt(step, self._key):
+            outcome = step.run(parents.state, log_weights=self.state._log_weights)
             taken = self._weigh(step, parents, outcome, self._past)
             if known_increment is not None:
                 raise taken.failure(step.label, known_increment)
@@ -346,17 +358,17 @@ class SMCFilter:
             step.warn_of_stray_particles()
         return taken
 
-    def _accept_step(self, step: Step, taken: Advance) -> None:
-        context = taken.context
-        total = self._log_likelihood + taken.log_increment
-        self._accept(
-            Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {})
-        )
-        lag = self.resampler.lag
+    def _accept_step(self, step: Step, taken: Advance) -> Population:
+        context, lag = taken.context, self.resampler.lag
         if lag != 1:
             self._past = (*self._past, step)[0 if lag is None else 1 - lag :]
+        total = self._log_likelihood + taken.log_increment
+        return self._accept(
+            Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {})
+        )
 
-    def _accept(self, stretch: Stretch) -> None:
+    def _accept(self, stretch: Stretch) -> Population:
+        """Returns the next step's parents."""
         self._steps += stretch.length
         self._log_likelihood = stretch.log_likelihood
         self._evaluations += stretch.evaluations
@@ -365,21 +377,21 @@ class SMCFilter:
         if self.truncate and self._steps and self._steps % self.truncate == 0:
             population = population.detach()
         self._install(population)
+        return population
 
     def _install(self, population: Population) -> None:
-        layout = self.state._layout = self._layout
-        self.state.clear()
-        self.state.update({key: layout.outward(value) for key, value in population.state.items()})
-        self.state._log_weights = layout.outward(population.log_weights)
+        self.state._show(self._layout, population.state, population.log_weights)
         self._notes = population.notes
 
 
-@contextmanager
-def _attempt(step: Step, key: int) -> Iterator[None]:
-    """Run in the step's own random stream, and undo its effect on the model if it fails."""
-    try:
-        with private_stream(key, step.number):
-            yield
-    except BaseException:
-        step.before.restore()
-        raise
+class _Attempt(PrivateStream):
+    """Runs in the step's own random stream, and undoes its effect on the model if it fails."""
+
+    def __init__(self, step: Step, key: int) -> None:
+        super().__init__(key, step.number)
+        self._before = step.before
+
+    def __exit__(self, *error: object) -> None:
+        super().__exit__()
+        if error[0] is not None:
+            self._before.restore()

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from . import normal
 from .state import Layout
-from .supports import (
-    Distribution,
-    bijection,
-)
+from .supports import Distribution, bijection
 from .tensors import select
 
 
@@ -41,4 +39,7 @@ class Given:
             if name in self.redraw:
                 value = select(layout.outward(self.redraw[name]), fn.sample(), value)
             return value, None
-        return (fn.rsample() if fn.has_rsample else fn.sample()), None
+        if not fn.has_rsample:
+            return fn.sample(), None
+        plain = normal.as_normal(fn)
+        return (fn.rsample() if plain is None else normal.draw(plain)), None

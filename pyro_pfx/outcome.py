@@ -20,9 +20,9 @@ from .supports import (
     is_delta,
     is_discrete,
     is_unbounded,
-    own_validation,
 )
 from .tensors import as_rows, is_readable
+from .validation import OwnValidation
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Site:
 
     def log_density(self, unconstrained: bool = True) -> Tensor:
         """The density that the site is drawn with, whatever masks and scales surround it."""
-        with own_validation():
+        with OwnValidation():
             total = self._total(log_density(core(self.fn), self.value))
         if unconstrained and self.transform is not None:
             position = self.layout.outward(self.position)
@@ -137,7 +137,7 @@ class Outcome:
             total = carried
             for term in self.terms:
                 total = total + term.log_weights
-            if not math.isnan(total.detach().sum().item()):
+            if not math.isnan(total.sum().item()):
                 return total
         for term in self.terms:
             carried = torch.where(carried == -math.inf, carried, carried + term.log_weights)

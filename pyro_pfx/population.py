@@ -3,13 +3,21 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .tensors import align, as_rows, gather, map_nested, may_be_nonfinite, select
+from .tensors import (
+    align,
+    as_rows,
+    constant,
+    detached,
+    gather,
+    map_nested,
+    may_be_nonfinite,
+    select,
+)
 
 Values = dict[Hashable, Tensor]
 _LOG2_E = math.log2(math.e)
@@ -37,9 +45,13 @@ class Population:
         batch = self.log_weights.shape[1]
         return f"Population(particles={len(self)}, batch={batch}, keys={list(self.state)})"
 
-    @cached_property
-    def _normalisation(self) -> tuple[Tensor, Tensor, Tensor]:
-        return normalise(self.log_weights)
+    @property
+    def _normalisation(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """As :func:`normalise` gives it, with None for a total that is known to be one."""
+        fields = vars(self)  # cached_property takes a lock, which shows in a small step
+        if "_known" not in fields:
+            fields["_known"] = normalise(self.log_weights)
+        return fields["_known"]
 
     @property
     def weights(self) -> Tensor:
@@ -49,7 +61,8 @@ class Population:
     @property
     def log_total(self) -> Tensor:
         """The logarithm of each filter's total weight, ``(batch,)``."""
-        return self._normalisation[2]
+        weights, _, log_total = self._normalisation
+        return weights.new_zeros(weights.shape[1]) if log_total is None else log_total
 
     @property
     def ess(self) -> Tensor:
@@ -58,9 +71,9 @@ class Population:
 
     def normalised(self) -> "Population":
         """The same particles with log-weights whose exponentials sum to one."""
-        weights, log_weights, log_total = self._normalisation
+        weights, log_weights, _ = self._normalisation
         result = self.with_weights(log_weights)
-        vars(result)["_normalisation"] = weights, log_weights, torch.zeros_like(log_total)
+        vars(result)["_known"] = weights, log_weights, None
         return result
 
     def with_weights(self, log_weights: Tensor) -> "Population":
@@ -73,7 +86,8 @@ class Population:
         def copy(value: Tensor) -> Tensor:
             return gather(value, index)
 
-        return Population(map_nested(copy, self.state), log_weights, map_nested(copy, self.notes))
+        state = {key: gather(value, index) for key, value in self.state.items()}
+        return Population(state, log_weights, map_nested(copy, self.notes))
 
     def resampled(self, index: Tensor) -> "Population":
         """Equally weighted copies of the particles that ``index`` names.
@@ -112,11 +126,11 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A filter whose total is zero, infinite or NaN says so in that total and gets equal weights,
     so that whatever follows still indexes within range.
     """
-    top = log_weights.detach().amax(0)
+    top = detached(log_weights).amax(0)
     shifted = log_weights - top
     if may_be_nonfinite(top):
         shifted = torch.where(top.isfinite(), shifted, 0.0)
-    weights = (shifted * _LOG2_E).exp2_()  # torch's exp is ten times slower where it underflows
+    weights = (shifted * constant(_LOG2_E, top)).exp2_()  # exp is ten times slower on underflow
     total = weights.sum(0)
     log_total = total.log()
     return weights / total, shifted - log_total, top + log_total
@@ -124,7 +138,7 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def effective_size(weights: Tensor) -> Tensor:
     """``1 / Σ w²`` of normalised weights."""
-    weights = weights.detach()
+    weights = detached(weights)
     return (weights * weights).sum(0).reciprocal_()
 
 
@@ -153,7 +167,7 @@ def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     offset = value - rough
     weighted = weights * offset
     shift = weighted.sum(0)
-    variance = (weighted * offset).sum(0).addcmul(shift, shift, value=-1)
+    variance = weighted.mul_(offset).sum(0).addcmul(shift, shift, value=-1)
     return rough + shift, variance.clamp(min=0)
 
 

@@ -1,8 +1,6 @@
 """A private random stream for each step of a filter."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 
@@ -23,18 +21,21 @@ def _generators() -> tuple[torch.Generator, ...]:
 
 
 def seed_step(key: int, step: int) -> None:
-    """Seed every device's generator for one step. Use inside :func:`private_stream`."""
+    """Seed every device's generator for one step. Use inside a :class:`PrivateStream`."""
     for generator in _generators():
         generator.manual_seed((key + step * _STRIDE) & _MASK)
 
 
-@contextmanager
-def private_stream(key: int, step: int = 0) -> Iterator[None]:
-    """Draw from the stream of ``(key, step)``, and leave the caller's as it was."""
-    saved = [(generator, generator.get_state()) for generator in _generators()]
-    try:
-        seed_step(key, step)
-        yield
-    finally:
-        for generator, state in saved:
+class PrivateStream:
+    """Draws from the stream of ``(key, step)``, and leaves the caller's as it was."""
+
+    def __init__(self, key: int, step: int = 0) -> None:
+        self._key, self._step = key, step
+
+    def __enter__(self) -> None:
+        self._saved = [(generator, generator.get_state()) for generator in _generators()]
+        seed_step(self._key, self._step)
+
+    def __exit__(self, *_: object) -> None:
+        for generator, state in self._saved:
             generator.set_state(state)

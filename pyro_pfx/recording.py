@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .advance import Record
+from .advance import Advance, Record, Settings
 from .state import Layout
+from .summary import collect, estimate, summarise
+from .tensors import FEW
 
 _BLOCK = 256  # single rows are stacked this often, since each tensor costs far more than its data
+_WAITING = 2**16  # elements of state, which the processor's cache holds
 
 
 class Columns(dict[Any, Tensor]):
@@ -30,10 +33,27 @@ class Recorder:
         self._layout = layout
         self._rows: list[Record] = []
         self._blocks: list[tuple[int, Record]] = []
+        self._form: tuple[bool, dict[Any, torch.Size]] = (False, {})  # of the waiting rows
+
+    def add_step(self, taken: Advance, settings: Settings) -> None:
+        """Small populations wait, since the estimates of many cost little more than of one."""
+        size = sum(map(Tensor.numel, taken.weighted.state.values()))
+        if not 0 < size <= FEW:
+            return self.add_row(summarise(taken, settings))
+        record = collect(taken, settings)
+        for column, value in record.items():
+            if column[0] == "state":
+                record[column] = value.clone()  # the model may hold it, and change it later
+        self._add(record, min(_BLOCK, _WAITING // size), has_particles=True)
 
     def add_row(self, record: Record) -> None:
-        if self._rows and (len(self._rows) == _BLOCK or not _alike(record, self._rows[0])):
+        self._add(record, _BLOCK, has_particles=False)
+
+    def _add(self, record: Record, limit: int, has_particles: bool) -> None:
+        form = has_particles, {column: value.shape for column, value in record.items()}
+        if len(self._rows) >= limit or form != self._form:
             self._stack_rows()
+        self._form = form
         self._rows.append(record)
 
     def add_block(self, length: int, block: Record) -> None:
@@ -44,7 +64,7 @@ class Recorder:
         rows, self._rows = self._rows, []
         if rows:
             block = {column: torch.stack([row[column] for row in rows]) for column in rows[0]}
-            self._blocks.append((len(rows), block))
+            self._blocks.append((len(rows), estimate(block, dim=1) if self._form[0] else block))
 
     def field(self, name: str) -> Columns:
         """The columns of one field by key, each ``(steps, [batch,] ...)``."""
@@ -69,10 +89,6 @@ class Recorder:
         if self._layout.batch_size is not None:
             columns.update({key: value.transpose(1, 2) for key, value in columns.items()})
         return columns
-
-
-def _alike(one: Record, other: Record) -> bool:
-    return one.keys() == other.keys() and all(one[key].shape == other[key].shape for key in one)
 
 
 def _gap(length: int, like: Tensor) -> Tensor:

@@ -15,6 +15,13 @@ _ADVICE = (
 )
 
 
+def is_laid_out(msg: Any, layout: Layout) -> bool:
+    """Whether a site is in no plate and has one distribution for each particle, as most do."""
+    return msg["fn"].batch_shape == layout.leading and not (
+        layout.plates or msg["cond_indep_stack"]
+    )
+
+
 def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
     """``shape`` broadcast over the particles and the batch."""
     declared = {frame.dim for frame in msg["cond_indep_stack"] if frame.dim is not None}

@@ -11,7 +11,7 @@ from .filter import SMCFilter
 from .inputs import Series
 from .outcome import Outcome
 from .population import Values
-from .randomness import private_stream, stream_key
+from .randomness import PrivateStream, stream_key
 from .recording import Recorder
 from .stepping import Step
 
@@ -39,7 +39,7 @@ def simulate(
     """
     rows = Series.read(series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
-    with private_stream(stream_key(seed, "simulate")):
+    with PrivateStream(stream_key(seed, "simulate")):
         start, held = smc._new_init(tuple(init_args), {})
         outcome = _draw(start, {})
         drawn = draw_steps(smc, outcome.state, rows.like(smc._equal_weights(outcome, held)), 1)

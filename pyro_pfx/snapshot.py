@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from operator import is_
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -78,11 +79,32 @@ class Snapshot:
         self._containers: list[tuple[Path, Any, Any]] = []
         self._slots: list[tuple[Path, Any, Any]] = []
         self._arrays: list[tuple[Path, Any, Any]] = []
+        self._traced = False
         seen: set[int] = set()
         for name, root in roots.items():
             if root is not None:
                 self._visit((name,), root, seen)
         self._copies = {}
+
+    @staticmethod
+    def of(roots: dict[str, Any], earlier: "Snapshot | None") -> "Snapshot":
+        """A snapshot of ``roots``, which is ``earlier`` itself if nothing has changed since."""
+        if earlier is not None and _identical(roots, earlier.roots) and earlier.is_current():
+            return earlier
+        return Snapshot(roots, earlier)
+
+    def is_current(self) -> bool:
+        """Whether every attribute is the very object that it was, with the same contents."""
+        for _, container, saved in self._containers:
+            if not _identical(container, saved):
+                return False
+        for path, owner, saved in self._slots:
+            if getattr(owner, path[-1], _ABSENT) is not saved:
+                return False
+        for _, array, saved in self._arrays:
+            if _is_overwritten(array, saved):
+                return False
+        return not self._traced
 
     def _visit(self, path: Path, owner: Any, seen: set[int]) -> None:
         if id(owner) in seen:
@@ -97,6 +119,7 @@ class Snapshot:
                         owner._version,
                         owner.clone() if owner.numel() <= _LARGEST_TENSOR else None,
                     )
+                    self._traced |= type(saved[1]) not in _REAL
                 self._arrays.append((path, owner, saved))
             return
         if isinstance(owner, np.ndarray):
@@ -150,12 +173,21 @@ class Snapshot:
             if not _same(value := getattr(owner, path[-1], _ABSENT), saved):
                 found[path] = value
         for path, array, saved in self._arrays:
-            if isinstance(array, np.ndarray):
-                if array.tobytes() != saved.tobytes():
-                    found[path] = array
-            elif array._version != saved[0]:
+            if _is_overwritten(array, saved):
                 found[path] = array
         return found
+
+
+def _is_overwritten(array: Any, saved: Any) -> bool:
+    if type(saved) is tuple:
+        return array._version != saved[0]
+    return array.tobytes() != saved.tobytes()
+
+
+def _identical(container: Any, saved: Any) -> bool:
+    if len(container) != len(saved) or not all(map(is_, container, saved)):
+        return False
+    return type(saved) is not dict or all(map(is_, container.values(), saved.values()))
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -1,7 +1,8 @@
 """The ``state`` dictionary that models read and write, and how it is laid out."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,17 +20,17 @@ class Layout:
     batch_size: int | None = None
     plates: int = 0
 
-    @property
+    @cached_property
     def leading(self) -> tuple[int, ...]:
         return (self.particles,) if self.batch_size is None else (self.particles, self.batch_size)
 
-    @property
+    @cached_property
     def grid(self) -> tuple[int, int]:
         """The shape of the weights inside the library, where there is always a batch."""
         return self.particles, self.batch_size or 1
 
     def resized(self, particles: int) -> "Layout":
-        return Layout(particles, self.batch_size, self.plates)
+        return self if particles == self.particles else replace(self, particles=particles)
 
     def inward(self, value: Tensor, dim: int = 1) -> Tensor:
         """From the user's layout to the library's."""
@@ -85,6 +86,13 @@ class State(SMCState):
             f"Expected leading dim of size {' x '.join(map(str, leading))} in state[{key!r}] "
             f"but got shape {tuple(value.shape)}"
         )
+
+    def _show(self, layout: Layout, values: Values, log_weights: Tensor) -> None:
+        """Hold these ``(particles, batch, ...)`` tensors in the user's layout."""
+        self.clear()
+        for key, value in values.items():
+            dict.__setitem__(self, key, layout.outward(value))
+        self._layout, self._log_weights = layout, layout.outward(log_weights)
 
     def _collect(self) -> Values:
         """Every entry as a ``(particles, batch, ...)`` tensor."""

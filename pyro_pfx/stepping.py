@@ -1,8 +1,6 @@
 """Runs one step of a model and its guide, once or again."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +12,7 @@ from .outcome import Outcome
 from .population import Values
 from .snapshot import Snapshot, describe
 from .state import Layout, State
-from .supports import (
-    own_validation,
-)
+from .validation import OwnValidation
 from .weighing import Weigher
 
 NOTHING_GIVEN = Given()
@@ -51,19 +47,17 @@ class Step:
         particles: int | None = None,
         log_weights: Tensor | None = None,
     ) -> Outcome:
-        """Call the guide and the model on a copy of ``parents``."""
+        """Call the guide and the model on a copy of ``parents``, and show them ``log_weights``."""
         layout = self.layout if particles is None else self.layout.resized(particles)
         # Copies, because `state["x"] += noise` would otherwise overwrite the parents.
         state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
         state._step_number = self.number
         if log_weights is not None:
-            state._log_weights = layout.outward(log_weights)
+            state._log_weights = log_weights
         method = "step" if self.number else "init"
-        with (
-            _free_dimensions(),
-            own_validation() as validate,
-            Weigher(self, layout, given, validate) as weigher,
-        ):
+        with OwnValidation() as validate, Weigher(self, layout, given, validate) as weigher:
+            # The plates of an enclosing model do not reach into the filter.
+            enclosing, _DIM_ALLOCATOR._stack = _DIM_ALLOCATOR._stack, []
             try:
                 if self.guide is not None:
                     with state._lock(), weigher.in_guide():
@@ -73,15 +67,19 @@ class Step:
             except Exception as error:
                 error.add_note(f"Raised at {self.label}{weigher.whereabouts}.")
                 raise
+            finally:
+                _DIM_ALLOCATOR._stack = enclosing
 
     def rerun(self, parents: Values, given: Given, particles: int) -> Outcome:
         """Run again with the model's own attributes as they were the first time."""
-        now = Snapshot(self.before.roots, self.before)
-        self.before.restore()
+        now = Snapshot.of(self.before.roots, self.before)
+        if now is not self.before:
+            self.before.restore()
         try:
             return self.run(parents, given, particles)
         finally:
-            now.restore()
+            if not now.is_current():
+                now.restore()
 
     def warn_of_stray_particles(self) -> None:
         leading, data = self.layout.leading, (*self.args, *self.kwargs.values())
@@ -95,13 +93,3 @@ class Step:
                         "resampled, so it will not follow its particles. Keep it in `state`.",
                         stacklevel=2,
                     )
-
-
-@contextmanager
-def _free_dimensions() -> Iterator[None]:
-    """The plates of an enclosing model do not reach into the filter."""
-    taken, _DIM_ALLOCATOR._stack = _DIM_ALLOCATOR._stack, []
-    try:
-        yield
-    finally:
-        _DIM_ALLOCATOR._stack = taken

@@ -1,8 +1,8 @@
 """Where a distribution lives: its support, its valid parameters, its unconstrained space."""
 
+import functools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,10 +31,12 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
-from .tensors import is_readable, may_hold
+from .normal import as_normal
+from .tensors import is_plainly_above, may_hold, unexpanded
 
 # Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
 Distribution = Any
+_IDENTITY = biject_to(constraints.real)
 
 # These claim the real line as their support, but have an atom on it or repeat along it.
 _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
@@ -42,14 +44,19 @@ _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, Sine
 
 def core(fn: Distribution) -> Distribution:
     """``fn`` without ``to_event`` and ``mask``."""
-    while isinstance(fn, Independent | MaskedDistribution):
+    while is_wrapper(type(fn)):
         fn = fn.base_dist
     return fn
 
 
+@functools.lru_cache(maxsize=256)  # isinstance is slow for Pyro's abstract classes
+def is_wrapper(kind: Any) -> bool:
+    return issubclass(kind, Independent | MaskedDistribution)
+
+
 def mask_of(fn: Distribution) -> Tensor | bool:
     """The masks around ``fn`` together, aligned with the batch shape of its core."""
-    if not isinstance(fn, Independent | MaskedDistribution):
+    if not is_wrapper(type(fn)):
         return True
     inner = mask_of(fn.base_dist)
     if isinstance(fn, Independent):
@@ -107,6 +114,8 @@ def has_movable_support(fn: Distribution) -> bool:
 
 def bijection(fn: Distribution) -> Transform | None:
     """The map from unconstrained space onto the support, or None if there is none."""
+    if as_normal(fn):
+        return _IDENTITY
     fn = core(fn)
     support = support_of(fn)
     if support is None or support.is_discrete or isinstance(fn, Delta):
@@ -130,22 +139,7 @@ def bijection(fn: Distribution) -> Transform | None:
 def is_unbounded(fn: Distribution) -> bool:
     """Whether a continuous site is its own unconstrained position."""
     transform: Any = bijection(fn)
-    return getattr(transform, "base_transform", transform) is biject_to(constraints.real)
-
-
-@contextmanager
-def own_validation() -> Iterator[bool]:
-    """Switch torch's validation off in favour of the checks here, and yield whether it was on.
-
-    Torch raises if any particle is out of bounds, even one of zero weight, and names no site.
-    """
-    base: Any = torch.distributions.Distribution
-    # 0 and not False, to tell this apart from a user's own validate_args=False.
-    was_on, base._validate_args = base._validate_args, 0
-    try:
-        yield bool(was_on)
-    finally:
-        base._validate_args = was_on
+    return getattr(transform, "base_transform", transform) is _IDENTITY
 
 
 def _opted_out(fn: Distribution) -> bool:
@@ -205,12 +199,14 @@ def stand_in(fn: Distribution, like: Tensor) -> Tensor:
 
 def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
     """The name, constraint and offending batch elements of each parameter that may be invalid."""
+    if (normal := as_normal(fn)) and is_plainly_above(normal.scale, 0):
+        return
     rank = len(fn.batch_shape)
     while fn is not None and not _opted_out(fn):
         for name, constraint in _checked_parameters(fn):
             value = getattr(fn, name)
-            if isinstance(value, Tensor) and not _is_plainly_above(value, constraint):
-                invalid = ~constraint.check(_unexpanded(value, constraint.event_dim))
+            if isinstance(value, Tensor) and not _plainly_keeps(value, constraint):
+                invalid = ~constraint.check(unexpanded(value, constraint.event_dim))
                 if may_hold(invalid):
                     yield name, constraint, any_last(invalid, len(fn.batch_shape) - rank)
         fn = getattr(fn, "base_dist", None)
@@ -230,23 +226,11 @@ def _checked_parameters(fn: Distribution) -> Iterator[tuple[str, Any]]:
             yield name, constraint
 
 
-def _is_plainly_above(value: Tensor, constraint: Any) -> bool:
+def _plainly_keeps(value: Tensor, constraint: Any) -> bool:
     """The usual case, a positive scale or rate, settled in one operation."""
     is_lower_bound = type(constraint) in (constraints.greater_than, constraints.greater_than_eq)
-    if not (is_lower_bound and type(constraint.lower_bound) is float and is_readable(value)):
-        return False
-    if not value.numel():
-        return True
-    least = value.min() if any(value.stride()) else value.as_strided((), ())
-    return least.item() > constraint.lower_bound
-
-
-def _unexpanded(value: Tensor, event_dim: int) -> Tensor:
-    """``value`` without the repeats that broadcasting gave its batch dimensions."""
-    for dim, stride in enumerate(value.stride()[: value.dim() - event_dim]):
-        if stride == 0 and value.shape[dim] > 1:
-            value = value.narrow(dim, 0, 1)
-    return value
+    bound = constraint.lower_bound if is_lower_bound else None
+    return type(bound) is float and is_plainly_above(value, bound)
 
 
 def any_last(mask: Tensor, dims: int) -> Tensor:

@@ -1,11 +1,15 @@
 """Tensor helpers for values laid out as ``(particles, batch, ...)``."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+FEW = 2**14  # up to this many elements, calling an operation costs about as much as its work
 
 
 def is_readable(value: Tensor) -> bool:
@@ -13,9 +17,19 @@ def is_readable(value: Tensor) -> bool:
     return type(value) is Tensor and value.is_cpu
 
 
+def as_array(value: Tensor) -> np.ndarray | None:
+    """The same memory as a NumPy array, without the gradient, or None if it cannot be shared."""
+    if not is_readable(value):
+        return None
+    try:
+        return value.numpy(force=value.requires_grad)
+    except (RuntimeError, TypeError):  # under torch.func, or in a precision that NumPy lacks
+        return None
+
+
 def may_hold(mask: Tensor) -> bool:
     """False only if it is free to see that no element is true. Guards optional work."""
-    return not is_readable(mask) or bool(mask.any())
+    return not is_readable(mask) or bool(mask if mask.numel() == 1 else mask.any())
 
 
 def holds(mask: Tensor) -> bool:
@@ -30,6 +44,45 @@ def may_be_nonfinite(value: Tensor) -> bool:
     return not math.isfinite((value if value.numel() == 1 else value.sum()).item())
 
 
+def is_plainly_above(value: Tensor, bound: float) -> bool:
+    """True only if it is free to see that every element exceeds ``bound``."""
+    if not is_readable(value):
+        return False
+    value = unexpanded(value)
+    count = value.numel()
+    return count == 0 or (value if count == 1 else value.min()).item() > bound
+
+
+def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:
+    """``value`` without the repeats that broadcasting gave it, except in its event dimensions."""
+    base = value._base
+    is_number = base is not None and not (base.dim() or event_dim or base.requires_grad)
+    if is_number and base.dtype == value.dtype and value.numel():
+        return base  # the commonest case, for no operation at all
+    strides = value.stride()
+    if 0 in strides:
+        for dim in range(len(strides) - event_dim):
+            if strides[dim] == 0 and value.shape[dim] > 1:
+                value = value.narrow(dim, 0, 1)
+    return value
+
+
+def constant(number: float, like: Tensor) -> Tensor:
+    """``number`` as a shared tensor. Torch would convert a Python number anew in each call."""
+    return _cpu_constant(number, like.dtype) if is_readable(like) else like.new_full((), number)
+
+
+@functools.lru_cache(maxsize=256)
+def _cpu_constant(number: float, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(number, dtype=dtype, device="cpu")
+
+
+def detached(value: Tensor) -> Tensor:
+    """``value.detach()``, which costs a call even where there is nothing to cut."""
+    return value.detach() if value.requires_grad else value
+
+
 def align(leading: Tensor, value: Tensor) -> Tensor:
     """Append unit dimensions to ``leading`` so that it broadcasts with ``value`` from the left."""
     missing = value.dim() - leading.dim()
@@ -38,6 +91,8 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
+    if value.dim() == 2 and value.shape[1] == 1:  # a third of the operations
+        return value.squeeze(1).index_select(0, index.squeeze(1)).unsqueeze(1)
     rows = value.flatten(0, 1).index_select(0, flat_index(index))
     return rows.view(index.shape + value.shape[2:])
 

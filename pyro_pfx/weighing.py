@@ -76,7 +76,7 @@ class Weigher(Messenger):
         if msg["type"] != "sample":
             return
         name = msg["name"]
-        if isinstance(msg["fn"], _Subsample):
+        if type(msg["fn"]) is _Subsample:
             if msg["value"] is None and msg["fn"].subsample_size is not None:
                 msg["value"] = self.step.subsamples.setdefault(name, msg["fn"].sample())
             return
@@ -101,7 +101,9 @@ class Weigher(Messenger):
         declared = msg["fn"]
         # A joint site's batch shape is the particles alone; its event spans the inner plates.
         layout = replace(self.layout, plates=0) if msg["infer"].get("joint") else self.layout
-        fn = shapes.expand_to_particles(self._where(name), msg, layout)
+        fn = declared
+        if not shapes.is_laid_out(msg, layout):
+            fn = shapes.expand_to_particles(self._where(name), msg, layout)
         try:
             value, position = self.given.choose(name, fn, layout)
         except RuntimeError as error:  # some samplers check their parameters, and name nothing
@@ -150,7 +152,7 @@ class Weigher(Messenger):
 
     def _observe(self, name: str, msg: Any) -> None:
         fn, value, missing = msg["fn"], msg["value"], None
-        is_factor = isinstance(core(fn), Unit)
+        is_factor = Unit in type(core(fn)).__mro__  # isinstance is slow for Pyro's classes
         if self.guiding:
             if is_factor:
                 raise ValueError(f"a guide cannot hold a factor, as it does at {self._where(name)}")
@@ -160,10 +162,11 @@ class Weigher(Messenger):
             return self._draw(name, msg)
         if not is_factor:
             value = to_tensor(value)
-        arguments = (*self.step.args, *self.step.kwargs.values())
-        shapes.check_observation(
-            self._where(name), msg, value, self.layout, arguments, self.step.before.tensors
-        )
+        if value.dim() or not shapes.is_laid_out(msg, self.layout):
+            arguments = (*self.step.args, *self.step.kwargs.values())
+            shapes.check_observation(
+                self._where(name), msg, value, self.layout, arguments, self.step.before.tensors
+            )
         if not is_factor:
             given, value = value, _as_observation(value, fn, self.layout.particles)
             msg["value"] = value if given.is_floating_point() else given.to(value.device)
@@ -196,7 +199,12 @@ class Weigher(Messenger):
 
 
 def _weighed(density: Tensor, msg: Any) -> Tensor:
-    return scale_and_mask(density, msg["scale"], msg["mask"])
+    return scale_and_mask(density, msg["scale"], msg["mask"]) if _is_handled(msg) else density
+
+
+def _is_handled(msg: Any) -> bool:
+    """Whether a handler has scaled or masked the site."""
+    return msg["mask"] is not None or type(msg["scale"]) not in (int, float) or msg["scale"] != 1
 
 
 def _whole_mask(msg: Any) -> Any:
@@ -206,7 +214,9 @@ def _whole_mask(msg: Any) -> Any:
 
 
 def _is_discounted(msg: Any) -> bool:
-    return not is_identically_one(msg["scale"]) or _whole_mask(msg) is not True
+    return (_is_handled(msg) and not is_identically_one(msg["scale"])) or _whole_mask(
+        msg
+    ) is not True
 
 
 def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
@@ -223,7 +233,7 @@ def _as_observation(value: Tensor, fn: Distribution, particles: int) -> Tensor:
     """On the device and in the precision of the distribution's parameters."""
     fn = core(fn)
     like = _parameter(fn)
-    if like is None or is_delta(fn):
+    if like is None or (like.dtype == value.dtype and like.is_cpu) or is_delta(fn):
         return value
     if (
         value.is_floating_point()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..randomness import private_stream, seed_step
+from ..randomness import PrivateStream, seed_step
 from .counter_random import step_keys
 from .plan import Plan
 
@@ -30,7 +30,7 @@ class Block(NamedTuple):
         return inputs[: self.carried], [keys, *inputs[self.carried : end]], inputs[end:]
 
     def _stream(self) -> Any:
-        return private_stream(self.key) if self.plan.forward.uses_generator else nullcontext()
+        return PrivateStream(self.key) if self.plan.forward.uses_generator else nullcontext()
 
     def forward(self, inputs: Any, carries: list[Any] | None = None) -> list[Tensor]:
         """The last carry, then every other output stacked over the steps."""

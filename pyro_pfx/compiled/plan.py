@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
-from ..advance import Advance, Settings, advance, summarise
+from ..advance import Advance, Settings, advance
 from ..population import Population
-from ..randomness import private_stream
+from ..randomness import PrivateStream
 from ..snapshot import describe
 from ..stepping import Step
+from ..summary import summarise
 from . import graphs
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint
@@ -52,7 +53,7 @@ class Request:
     def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Advance:
         step, parents = self.new_step(row), unflatten(carry, self.structure)
         step.clock = clock
-        outcome = step.run(parents.state, log_weights=parents.log_weights)
+        outcome = step.run(parents.state, log_weights=step.layout.outward(parents.log_weights))
         with torch.set_grad_enabled(self.differentiable):
             return advance(step, parents, outcome, self.hook, self.settings)
 
@@ -116,7 +117,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     ]
     streams = random.getstate(), np.random.get_state()
     try:
-        with private_stream(0), _Parameters() as parameters:
+        with PrivateStream(0), _Parameters() as parameters:
             taken = request.take(request.carry, None)
         changed = before.first_difference(Fingerprint(request.roots))
         drew = random.getstate() != streams[0] or not all(

@@ -12,6 +12,7 @@ from torch.utils import _pytree as pytree
 from ..advance import Stretch, has_failed
 from ..inputs import Series
 from ..tensors import holds
+from ..validation import wants_validation
 from .fingerprint import Fingerprint
 from .graphs import signature
 from .loop import Block, Differentiable
@@ -149,7 +150,7 @@ def _conditions(request: Request) -> tuple[Any, ...]:
         tuple(map(form_of, request.row)),
         request.settings,
         request.differentiable,
-        torch.distributions.Distribution._validate_args,
+        wants_validation(),
         torch.get_default_dtype(),
         torch.get_num_threads(),
     )

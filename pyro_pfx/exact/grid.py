@@ -14,10 +14,11 @@ from ..given import Given
 from ..inputs import Series, to_tensor
 from ..outcome import Outcome
 from ..population import moments, normalise
-from ..randomness import private_stream
+from ..randomness import PrivateStream
 from ..state import Layout
 from ..stepping import Step
-from ..supports import Distribution, own_validation
+from ..supports import Distribution
+from ..validation import OwnValidation
 from .result import ExactResult
 
 _ROWS = 256  # of the transition matrix at a time
@@ -59,7 +60,7 @@ def grid_filter(
     given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(smc._layout.grid)
     rows = Series.read(series, named_series).like(grid)
 
-    with private_stream(0), torch.no_grad():
+    with PrivateStream(0), torch.no_grad():
         outcome = smc._new_init(tuple(init_args), {})[0].run({}, given)
         key, site = _only_site(outcome, points)
         prior = site.log_density(unconstrained=False).double() + spacing.log()
@@ -68,7 +69,7 @@ def grid_filter(
         for number, row in enumerate(rows, 1):
             step = smc._new_step(number, *row)
             likelihood, fn = _probe(step, key, given, zeros)
-            with own_validation():
+            with OwnValidation():
                 predicted = _predict(mass, fn, grid, layout) * spacing
             mass, _, increment = normalise(predicted.log() + likelihood)
             if not increment.isfinite().all():

@@ -9,7 +9,7 @@ from pyro.infer import MCMC
 
 from ..arguments import check_integer
 from ..parallel import run_jobs
-from ..randomness import private_stream, stream_key
+from ..randomness import PrivateStream, stream_key
 from .pmmh import PMMH
 
 
@@ -48,6 +48,6 @@ def _chain(
     kernel: PMMH, num_samples: int, warmup_steps: int | None, key: int, args: Any, kwargs: Any
 ) -> tuple[Any, Any]:
     mcmc = MCMC(copy.copy(kernel), num_samples, warmup_steps, disable_progbar=True)
-    with private_stream(key):
+    with PrivateStream(key):
         mcmc.run(*args, **kwargs)
     return mcmc.get_samples(), mcmc._diagnostics[0]

@@ -6,7 +6,7 @@ import torch
 
 from ..filter import SMCFilter
 from ..inputs import Series
-from ..randomness import private_stream, stream_key
+from ..randomness import PrivateStream, stream_key
 from ..simulation import draw_steps
 from ..snapshot import Snapshot
 from .paths import Paths, collect_paths, path_record
@@ -22,7 +22,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     rows = Series.read(series, named_series, steps).like(smc._like)
     population, before = smc._population(), Snapshot(smc._roots)
     try:
-        with private_stream(stream_key(smc._key, "forecast"), smc._steps):
+        with PrivateStream(stream_key(smc._key, "forecast"), smc._steps):
             drawn = draw_steps(smc, population.state, rows, smc._steps + 1)
     finally:
         before.restore()

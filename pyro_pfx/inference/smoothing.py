@@ -16,7 +16,7 @@ from ..given import Given
 from ..inputs import Series
 from ..population import Population, Values, normalise, usable
 from ..progress import progress
-from ..randomness import private_stream, stream_key
+from ..randomness import PrivateStream, stream_key
 from ..resamplers import selection
 from ..stepping import Step
 from ..tensors import as_rows, gather, map_nested, own_index
@@ -66,7 +66,7 @@ def smooth(
             smc._check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
             history, records = list(generations), []
             if history:
-                with private_stream(stream_key(smc._key, "smooth")):
+                with PrivateStream(stream_key(smc._key, "smooth")):
                     states, log_weights = (
                         _backward(history, num_paths)
                         if method == "backward"

@@ -4,11 +4,16 @@ Weights are summed in float64, because float32 sums drift at a million particles
 gives a particle of zero weight an empty share of the unit interval, so it is never chosen.
 """
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..population import normalise
-from ..tensors import flat_index
+from ..tensors import FEW, as_array, flat_index
+
+_FRACTION = 48  # bits behind the point, which leaves room for FEW in an int64
 
 
 def _cumulative(weights: Tensor) -> Tensor:
@@ -35,9 +40,34 @@ def _locate(cumulative: Tensor, points: Tensor) -> Tensor:
 
 def systematic(weights: Tensor, count: int | None = None) -> Tensor:
     """Evenly spaced points with one random offset."""
-    count = len(weights) if count is None else count
-    ends = _cumulative(weights).mul_(count).add_(_uniform(weights, 1))
+    count = weights.shape[0] if count is None else count
+    offset = _uniform(weights, 1)
+    if weights.shape[1] == 1 and count <= FEW and (array := as_array(weights)) is not None:
+        index = _spaced_points_in_numpy(array, offset.item(), count)
+        if index is not None:
+            return torch.from_numpy(index)
+    return spaced_points(weights, offset, count)
+
+
+def spaced_points(weights: Tensor, offset: Tensor, count: int) -> Tensor:
+    """The index in which particle ``i`` has copies up to ``⌊count Σ w + offset⌋``."""
+    ends = _cumulative(weights).mul_(count).add_(offset)
     return _from_ends(ends.int() if count < 2**31 - 1 else ends.long(), count)  # int32 vectorises
+
+
+def _spaced_points_in_numpy(weights: np.ndarray, offset: float, count: int) -> np.ndarray | None:
+    """The same for one small filter, where torch's calls would cost four times as much."""
+    shares = weights.astype(np.float64).ravel()
+    total = float(np.add.reduce(shares))
+    if not 0 < total < math.inf:
+        return None
+    shares *= (count << _FRACTION) / total
+    ends = np.add.accumulate(shares.astype(np.int64))  # integers are summed five times as fast
+    # Rounding must not move the last end off `count`, or a dead particle could be chosen.
+    slack = (count << _FRACTION) - ends.item(-1)
+    ends += min(max(int(offset * 2**_FRACTION), slack, 0), slack + 2**_FRACTION - 1)
+    ends >>= _FRACTION
+    return np.add.accumulate(np.bincount(ends)[:count])[:, None]
 
 
 def stratified(weights: Tensor) -> Tensor:

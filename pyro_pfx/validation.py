@@ -1,0 +1,40 @@
+"""Suspends torch's validation in favour of the filter's own.
+
+Torch raises if any particle is out of bounds, even one of zero weight, and names no site.
+"""
+
+from typing import Any
+
+import torch
+
+_BASE: Any = torch.distributions.Distribution
+
+
+class _Suspended(int):
+    """False to torch, but not the ``False`` of a user's own ``validate_args``."""
+
+
+_WAS_ON, _WAS_OFF = _Suspended(), _Suspended()
+
+
+def wants_validation() -> bool:
+    """The user's setting, whether or not it is suspended."""
+    return _BASE._validate_args is _WAS_ON or bool(_BASE._validate_args)
+
+
+class OwnValidation:
+    """Suspends validation, and gives the user's setting.
+
+    Writing to the class empties Python's caches for every distribution, so a loop over steps
+    should enter once around them all.
+    """
+
+    def __enter__(self) -> bool:
+        self._before, wanted = _BASE._validate_args, wants_validation()
+        if type(self._before) is not _Suspended:
+            _BASE._validate_args = _WAS_ON if wanted else _WAS_OFF
+        return wanted
+
+    def __exit__(self, *_: object) -> None:
+        if _BASE._validate_args is not self._before:
+            _BASE._validate_args = self._before
