@@ -12,7 +12,7 @@ from .outcome import Outcome
 from .population import Population
 from .resamplers.hook import Resampler
 from .stepping import Step
-from .tensors import may_be_nonfinite, may_hold
+from .tensors import holds, may_be_nonfinite, may_hold
 
 # The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
 Record = dict[tuple[str, Any], Tensor]
@@ -109,8 +109,10 @@ def _checked(result: Any, given: Population, hook: Resampler) -> Population:
     return result
 
 
-def has_failed(log_increment: Tensor, settings: Settings) -> Tensor:
-    """Which filters the caller has to hear about."""
-    if settings.on_failure == "continue":
-        return is_broken(log_increment)
-    return ~log_increment.isfinite()
+def failures(log_increment: Tensor, settings: Settings) -> Tensor | None:
+    """Which filters the caller has to hear about, or None if there are none."""
+    if not may_be_nonfinite(log_increment):
+        return None
+    goes_on = settings.on_failure == "continue"
+    failed = is_broken(log_increment) if goes_on else ~log_increment.isfinite()
+    return failed if holds(failed) else None

@@ -22,7 +22,7 @@ def log_density(
     It is -inf outside the support, and NaN where no answer can be given: at invalid parameters
     (if ``validate``) and at a partly missing event whose marginal is not known.
     """
-    if missing is None and normal.as_normal(fn) is fn:
+    if missing is None and normal.is_normal(fn):
         return normal.log_density(fn, value)
     if isinstance(fn, Independent):
         inner = log_density(fn.base_dist, value, missing, validate=validate)
@@ -52,7 +52,7 @@ def log_density(
     assert unusable is not None
     unusable = unusable.reshape(unusable.shape + (1,) * event_dim)
     value = torch.where(unusable, stand_in(fn, value), value)
-    is_normal = normal.as_normal(fn) is fn
+    is_normal = normal.is_normal(fn)
     result = normal.log_density(fn, value) if is_normal else fn.log_prob(value)
     if outside is not None:
         result = torch.where(outside, -math.inf, result)

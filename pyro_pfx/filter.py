@@ -10,7 +10,7 @@ from pyro.distributions import Empirical
 from torch import Tensor
 
 from . import arguments, checkpoint, resamplers
-from .advance import Advance, Settings, Stretch, advance, has_failed
+from .advance import Advance, Settings, Stretch, advance, failures
 from .compiled import Compiler
 from .inputs import Series, step_arguments, widest
 from .memory import check_fits
@@ -24,7 +24,6 @@ from .snapshot import Snapshot
 from .state import Layout, State
 from .stepping import Step
 from .summary import summarise
-from .tensors import holds, may_be_nonfinite
 from .validation import OwnValidation
 
 _shared_layout = lru_cache(maxsize=64)(Layout)
@@ -350,9 +349,7 @@ class SMCFilter:
         settings = self._settings
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
             taken = advance(step, parents, outcome, self.resampler, settings, past)
-        if may_be_nonfinite(taken.log_increment) and holds(
-            has_failed(taken.log_increment, settings)
-        ):
+        if failures(taken.log_increment, settings) is not None:
             raise taken.failure(step.label)
         if step.number & (step.number - 1) == 0:  # now and then is enough
             step.warn_of_stray_particles()

@@ -1,6 +1,7 @@
 """The normal distribution in half of torch's operations. Most sites of most models are normal."""
 
 import math
+from typing import Any
 
 import torch
 from pyro.distributions import Independent, Normal
@@ -14,11 +15,15 @@ _INDEPENDENT = frozenset({Independent, torch.distributions.Independent})
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 
 
-def as_normal(fn: object) -> Normal | None:
+def is_normal(fn: Any) -> bool:
+    return type(fn) in _NORMAL
+
+
+def as_normal(fn: Any) -> Normal | None:
     """The plain normal that ``fn`` is, with or without ``to_event``, or else None."""
     if type(fn) in _INDEPENDENT:
-        fn = fn.base_dist  # type: ignore[attr-defined]
-    return fn if type(fn) in _NORMAL else None  # type: ignore[return-value]
+        fn = fn.base_dist
+    return fn if type(fn) in _NORMAL else None
 
 
 def draw(fn: Normal) -> Tensor:

@@ -89,14 +89,14 @@ class Snapshot:
     @staticmethod
     def of(roots: dict[str, Any], earlier: "Snapshot | None") -> "Snapshot":
         """A snapshot of ``roots``, which is ``earlier`` itself if nothing has changed since."""
-        if earlier is not None and _identical(roots, earlier.roots) and earlier.is_current():
+        if earlier is not None and identical(roots, earlier.roots) and earlier.is_current():
             return earlier
         return Snapshot(roots, earlier)
 
     def is_current(self) -> bool:
         """Whether every attribute is the very object that it was, with the same contents."""
         for _, container, saved in self._containers:
-            if not _identical(container, saved):
+            if not identical(container, saved):
                 return False
         for path, owner, saved in self._slots:
             if getattr(owner, path[-1], _ABSENT) is not saved:
@@ -184,10 +184,11 @@ def _is_overwritten(array: Any, saved: Any) -> bool:
     return array.tobytes() != saved.tobytes()
 
 
-def _identical(container: Any, saved: Any) -> bool:
+def identical(container: Any, saved: Any) -> bool:
+    """Whether ``container`` holds the very objects that its copy does."""
     if len(container) != len(saved) or not all(map(is_, container, saved)):
         return False
-    return type(saved) is not dict or all(map(is_, container.values(), saved.values()))
+    return not isinstance(saved, dict) or all(map(is_, container.values(), saved.values()))
 
 
 def _same(one: Any, other: Any) -> bool:

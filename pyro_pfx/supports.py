@@ -44,19 +44,19 @@ _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, Sine
 
 def core(fn: Distribution) -> Distribution:
     """``fn`` without ``to_event`` and ``mask``."""
-    while is_wrapper(type(fn)):
+    while _is_wrapper(fn.__class__):
         fn = fn.base_dist
     return fn
 
 
 @functools.lru_cache(maxsize=256)  # isinstance is slow for Pyro's abstract classes
-def is_wrapper(kind: Any) -> bool:
+def _is_wrapper(kind: Any) -> bool:
     return issubclass(kind, Independent | MaskedDistribution)
 
 
 def mask_of(fn: Distribution) -> Tensor | bool:
     """The masks around ``fn`` together, aligned with the batch shape of its core."""
-    if not is_wrapper(type(fn)):
+    if not _is_wrapper(fn.__class__):
         return True
     inner = mask_of(fn.base_dist)
     if isinstance(fn, Independent):

@@ -54,10 +54,12 @@ def is_plainly_above(value: Tensor, bound: float) -> bool:
 
 
 def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:
-    """``value`` without the repeats that broadcasting gave it, except in its event dimensions."""
+    """``value`` without the repeats that broadcasting gave it, except in its event dimensions.
+
+    The result may bypass part of the autograd graph, so it is for values that need no gradient.
+    """
     base = value._base
-    is_number = base is not None and not (base.dim() or event_dim or base.requires_grad)
-    if is_number and base.dtype == value.dtype and value.numel():
+    if base is not None and base.dim() == event_dim == 0 and base.dtype == value.dtype:
         return base  # the commonest case, for no operation at all
     strides = value.stride()
     if 0 in strides:

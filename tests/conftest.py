@@ -26,12 +26,16 @@ def pytest_configure(config):
         torch.set_default_device(config.getoption("--device"))
 
 
+def interpret(module, examples, scan):
+    return scan.of_step(lambda inputs: module(*inputs))
+
+
 @pytest.fixture(autouse=True)
 def fresh_start(request, monkeypatch):
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     if not (request.config.getoption("--inductor") or request.node.get_closest_marker("inductor")):
-        monkeypatch.setattr(graphs, "compile_graph", lambda module, _: lambda xs: module(*xs))
+        monkeypatch.setattr(graphs, "compile_scan", interpret)
         monkeypatch.setattr(graphs, "_kernels", type(graphs._kernels)())
         monkeypatch.setattr(runner, "_plans", type(runner._plans)())
     yield

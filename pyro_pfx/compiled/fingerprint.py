@@ -5,11 +5,12 @@ trace is reused only while the fingerprint stays the same.
 """
 
 import functools
+import operator
 import random
 import sys
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from ..snapshot import SCALARS, Path, describe, entries, namespace, refill, slots
+from ..snapshot import SCALARS, Path, describe, entries, identical, namespace, refill, slots
 
 _STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 _LIBRARIES = sys.stdlib_module_names | {"torch", "pyro", "numpy", "pyro_pfx"}
@@ -37,12 +38,33 @@ class Fingerprint:
         self.tensors: list[tuple[Path, Tensor]] = []
         self.stateful: list[Path] = []
         self._caches: list[Path] = []
+        self._guards: list[Callable[[], bool]] = []  # all true while nothing has changed
         self._undo: list[Callable[[], None]] | None = [] if undoable else None
         self._seen: dict[int, int] = {}
         self._alive: list[Any] = []
         self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
+        self._roots = roots
         for name, root in roots.items():
             self._visit((name,), root)
+        self.key = frozenset(enumerate(self.values))  # which, unlike a tuple, keeps its hash
+
+    def describes(self, roots: dict[str, Any]) -> bool:
+        """True only if a new fingerprint of ``roots`` would be the same. Much faster than one."""
+        return identical(roots, self._roots) and all(map(operator.call, self._guards))
+
+    def _guard_value(self, read: Callable[[], Any]) -> Any:
+        value = read()
+        self._guards.append(lambda: read() == value)
+        return value
+
+    def _guard_contents(self, container: Any) -> None:
+        if not isinstance(container, tuple):
+            saved = dict(container) if hasattr(container, "keys") else list(container)
+            self._guards.append(functools.partial(identical, container, saved))
+
+    def _guard_attributes(self, owner: Any, *names: str) -> None:
+        saved = [getattr(owner, name, None) for name in names]
+        self._guards.append(lambda: identical([getattr(owner, n, None) for n in names], saved))
 
     def restore(self) -> None:
         for undo in self._undo or ():
@@ -60,22 +82,20 @@ class Fingerprint:
         return None
 
     def _visit(self, path: Path, value: Any) -> None:
-        kind = type(value)
-        if kind in SCALARS:
+        self._alive.append(value)  # so that no later object can get the same id
+        if type(value) in SCALARS:
             self.values.append((path, repr(value)))
             return
         if id(value) in self._seen:
             self.values.append((path, self.values[self._seen[id(value)]][0]))
             return
         self._seen[id(value)] = len(self.values)
-        self._alive.append(value)  # so that no later object can get the same id
         if isinstance(value, Tensor):
-            self.values.append(
-                (path, (value.shape, value.dtype, value.device, value.requires_grad))
-            )
+            self.values.append((path, self._guard_value(lambda: form_of(value))))
             self.tensors.append((path, value))
         elif isinstance(value, np.ndarray | np.generic):
-            self.values.append((path, (value.shape, value.dtype, hash(value.tobytes()))))
+            form = self._guard_value(lambda: (value.shape, value.dtype, hash(value.tobytes())))
+            self.values.append((path, form))
             if self._undo is not None and isinstance(value, np.ndarray) and value.flags.writeable:
                 self._undo.append(functools.partial(np.copyto, value, value.copy()))
         elif isinstance(value, FunctionType):
@@ -99,16 +119,25 @@ class Fingerprint:
         if (kind.__module__, kind.__name__) == ("pyro.nn.module", "_Context"):
             self._caches.append(path)  # a PyroModule's, which holds the values of its PyroSamples
         if container is None and not parts and not names:
-            self.values.append((path, value if isinstance(value, Hashable) else _opaque(value)))
+            is_hashable = isinstance(value, Hashable)
+            form = value if is_hashable else self._guard_value(lambda: _opaque(value))
+            self.values.append((path, form))
             return
         self.values.append((path, kind.__qualname__))
+        if isinstance(value, torch.nn.Module):
+            self._guard_contents(value._forward_pre_hooks)
+            self._guard_contents(value._forward_hooks)
         if kind not in (dict, list, tuple):
+            self._guard_attributes(value, "__class__", "__dict__", *names)
+            if container is value and hasattr(value, "__dict__"):
+                self._guard_contents(vars(value))
             self._visit((*path, "__class__"), kind)
         for name, part in parts.items():
             self._visit((*path, name), part)
         for name in names:
             self._visit_attribute((*path, name), value, name)
         if container is not None:
+            self._guard_contents(container)
             if self._undo is not None and isinstance(container, dict | list | set | deque):
                 self._undo.append(functools.partial(refill, container, container.copy()))
             for key, part in entries(value, container):
@@ -132,6 +161,7 @@ class Fingerprint:
             self.values.append((path, kind))
             return
         self.values.append((path, kind.__qualname__))
+        self._guard_contents(vars(kind))
         for name, value in list(vars(kind).items()):
             if isinstance(value, FunctionType) or not name.startswith(("__", "_abc_")):
                 self._visit_attribute((*path, name), kind, name)
@@ -143,9 +173,11 @@ class Fingerprint:
         self.values.append((path, function.__code__))
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         for name, cell in cells:  # of a library's too, which may be a decorator
+            self._guard_value(functools.partial(_identity_in, cell))
             self._visit_attribute((*path, name), cell, "cell_contents")
         if is_library:
             return
+        self._guard_attributes(function, "__code__", "__defaults__", "__kwdefaults__")
         self._visit((*path, "__defaults__"), function.__defaults__)
         self._visit((*path, "__kwdefaults__"), function.__kwdefaults__)
         self._visit_globals(path, function.__globals__, _names(function.__code__), set())
@@ -154,6 +186,8 @@ class Fingerprint:
         self, path: Path, scope: dict[str, Any], names: tuple[str, ...], entered: set[int]
     ) -> None:
         entered.add(id(scope))
+        found = list(map(scope.get, names))
+        self._guards.append(lambda: all(map(operator.is_, map(scope.get, names), found)))
         for name in names:
             if name not in scope:
                 continue
@@ -164,6 +198,18 @@ class Fingerprint:
                 self._visit((*path, name), value)
             elif not self._is_library(value.__name__) and id(vars(value)) not in entered:
                 self._visit_globals((*path, name), vars(value), names, entered)
+
+
+def form_of(value: Tensor) -> tuple[Any, ...]:
+    """What a trace knows of a tensor."""
+    return value.shape, value.dtype, value.device, value.requires_grad
+
+
+def _identity_in(cell: CellType) -> int | None:
+    try:
+        return id(cell.cell_contents)
+    except ValueError:  # it is empty
+        return None
 
 
 def _wrapped(value: Any) -> dict[str, Any]:

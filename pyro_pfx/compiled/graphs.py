@@ -1,10 +1,8 @@
 """From a Python function on tensors to machine code."""
 
-import functools
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -12,40 +10,51 @@ from torch import Tensor, fx
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from .counter_random import teach_inductor
-from .inner_loop import InnerLoop
+from .inductor import compile_scan
+from .invariants import Invariants, hoist
+from .scan import Kernel, Scan
 
 aten = torch.ops.aten
 
-# Takes a list of tensors, which it may empty, and returns tensors.
-Kernel = Callable[[list[Tensor]], Sequence[Tensor]]
-
 _ARITHMETIC = (aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor, aten.div.Tensor)
 _KEPT = 64
-_kernels: OrderedDict[Any, tuple[Kernel, InnerLoop | None]] = OrderedDict()
+_kernels: OrderedDict[Any, Kernel] = OrderedDict()
+
+
+class Uncompilable(Exception):
+    """Says why a step has to run eagerly."""
 
 
 class Compiled(NamedTuple):
-    """Call ``kernel([*inputs, *constants])``, or have ``loop`` call it if there is one."""
+    """A scan, and what it needs besides the inputs of the traced step."""
 
     kernel: Kernel
+    scan: Scan
     constants: list[Tensor]
+    invariants: Invariants | None
     uses_generator: bool
-    loop: InnerLoop | None
+
+    def complete(self, inputs: list[Tensor]) -> list[Tensor]:
+        """The arguments for ``kernel``."""
+        if self.invariants is not None:
+            inputs = inputs + self.invariants.compute(*self.scan.split(inputs)[2])
+        return inputs + self.constants
 
 
 def signature(tensors: Sequence[Tensor]) -> tuple[Any, ...]:
     return tuple((value.shape, value.dtype, value.device) for value in tensors)
 
 
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Contiguous, as a scan needs its outputs. The compiler drops a copy that changes nothing."""
+    return [value.clone(memory_format=torch.contiguous_format) for value in tensors]
+
+
 def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> fx.GraphModule:
     """Run ``function`` on tensors without data, so that any branch on data raises."""
     with FakeTensorMode(allow_non_fake_inputs=True), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the true ones were given when the step was rehearsed
-        blanks = [
-            torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(examples)
-        ]
-        module = make_fx(lambda *inputs: function(*inputs))(*blanks)
+        module = make_fx(lambda *inputs: function(*inputs))(*_blanks(examples))
     module.graph.eliminate_dead_code()
     return module
 
@@ -58,31 +67,24 @@ def captures_tensors(module: fx.GraphModule) -> bool:
     )
 
 
-def build(
-    module: fx.GraphModule, examples: Sequence[Tensor], loop: InnerLoop | None = None
-) -> Compiled:
+def build(module: fx.GraphModule, examples: Sequence[Tensor], scan: Scan) -> Compiled:
     """Compile a trace, unless one that differs only in its constants has been compiled."""
+    invariants = hoist(module, scan.carried + scan.columns)
     constants = _lift_constants(module, examples[0].device)
     tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
     uses_generator = any(torch.Tag.nondeterministic_seeded in of_node for of_node in tags)
-    loop = None if uses_generator else loop  # the generator is seeded from Python for each step
-    inputs = [value.detach().contiguous() for value in (*examples, *constants)]
-    key = module.code, signature(inputs), torch.get_num_threads(), loop
+    blanks = [*_blanks(examples), *(invariants.blanks if invariants else ()), *_blanks(constants)]
+    strides = tuple(value.stride() for value in blanks)
+    key = module.code, signature(blanks), strides, torch.get_num_threads(), scan
     if key not in _kernels:
-        _kernels[key] = _compile_with_or_without(loop, module, inputs)
+        _kernels[key] = compile_scan(module, blanks, scan)
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
-    kernel, loop = _kernels[key]
-    return Compiled(kernel, constants, uses_generator, loop)
+    return Compiled(_kernels[key], scan, constants, invariants, uses_generator)
 
 
-def _compile_with_or_without(
-    loop: InnerLoop | None, module: fx.GraphModule, inputs: list[Tensor]
-) -> tuple[Kernel, InnerLoop | None]:
-    if loop:
-        with suppress(Exception):  # torch 2.9 cannot compile the loop; other faults recur below
-            return compile_graph(*loop.wrap(module, inputs)), loop
-    return compile_graph(module, inputs), None
+def _blanks(like: Sequence[Tensor]) -> list[Tensor]:
+    return [torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(like)]
 
 
 def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor]:
@@ -100,6 +102,7 @@ def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor
         picked = graph.call_function(aten.select.int, (table, 0, len(numbers) - 1))
         return graph.call_function(aten._to_copy.default, (picked,), {"dtype": dtype})
 
+    graph.eliminate_dead_code()
     table = new_input()
     for node in list(graph.nodes):
         result, node.meta = node.meta.get("val"), {}  # Inductor would trust the stale shapes
@@ -114,38 +117,7 @@ def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor
                 operands = (number(x, result.dtype) if type(x) is float else x for x in node.args)
                 node.args = tuple(operands)
     graph.eliminate_dead_code()
+    module._buffers.clear()  # Inductor would take the old constants for further inputs
     graph.set_codegen(fx.graph.CodeGen())
     module.recompile()
     return [torch.tensor([*numbers, 0.0], dtype=torch.float64, device=device), *tensors]
-
-
-def compile_graph(module: fx.GraphModule, inputs: list[Tensor]) -> Kernel:
-    """Compile with Inductor, which needs a C++ compiler."""
-    from torch._guards import TracingContext, tracing
-    from torch._inductor.compile_fx import compile_fx, compile_fx_inner
-    from torch.fx.experimental.symbolic_shapes import ShapeEnv
-
-    teach_inductor()
-    inner: list[Any] = []
-
-    def remember(graph: fx.GraphModule, examples: Any, **options: Any) -> Any:
-        inner.append((compile_fx_inner(graph, examples, **options), len(examples)))
-        return inner[-1][0]
-
-    options = {"cpp_wrapper": inputs[0].is_cpu, "fallback_random": True, "size_asserts": False}
-    uncached = torch._functorch.config.patch(enable_autograd_cache=False)
-    # Inductor keeps its cache on disk only for graphs that come with a shape environment.
-    context = TracingContext(
-        FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True, static_shapes=True)
-    )
-    with warnings.catch_warnings(), torch.no_grad(), uncached, tracing(context):
-        warnings.simplefilter("ignore")  # about torch's own internals
-        outer: Any = compile_fx(module, inputs, inner_compile=remember, config_patches=options)
-    # The outer wrappers cost more than a small step does, and a pure graph needs none of them.
-    if len(inner) == 1 and inner[0][1] == len(inputs) and not inner[0][0].mutated_inputs:
-        return inner[0][0].current_callable
-    return functools.partial(_unpacked, outer)
-
-
-def _unpacked(function: Any, inputs: list[Tensor]) -> Sequence[Tensor]:
-    return function(*inputs)

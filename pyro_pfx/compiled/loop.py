@@ -1,84 +1,52 @@
 """Drives a compiled step over a block of rows, forwards and backwards."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..randomness import PrivateStream, seed_step
-from .counter_random import step_keys
+from ..tensors import detached
+from .graphs import Compiled
 from .plan import Plan
 
 
 class Block(NamedTuple):
-    """``length`` steps from number ``first``. The inputs are the carry, the rows, the rest."""
+    """Steps from number ``first`` on. The inputs are the carry, the columns, and the rest."""
 
     plan: Plan
     key: int
     first: int
-    length: int
-    carried: int
-    series: int
 
-    def _split(self, inputs: Any) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """The carry, the columns with the steps' keys first, and the rest."""
-        inputs = [value.detach().contiguous() for value in inputs]
-        end = self.carried + self.series
-        keys = step_keys(self.key, self.first, self.length, inputs[0].device)
-        return inputs[: self.carried], [keys, *inputs[self.carried : end]], inputs[end:]
-
-    def _stream(self) -> Any:
-        return PrivateStream(self.key) if self.plan.forward.uses_generator else nullcontext()
-
-    def forward(self, inputs: Any, carries: list[Any] | None = None) -> list[Tensor]:
+    def forward(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         """The last carry, then every other output stacked over the steps."""
-        kernel, constants, uses_generator, loop = self.plan.forward
-        carry, columns, held = self._split(inputs)
-        held, carried, results = held + constants, self.carried, []
-        if loop:
-            return loop.run(kernel, carry, columns, held)
-        with self._stream():
-            for number, (key, *row) in enumerate(_rows(columns), self.first):
-                if uses_generator:
-                    seed_step(self.key, number)
-                if carries is not None:
-                    carries.append(carry)
-                outputs = kernel([key, *carry, *row, *held])
-                carry = outputs[:carried]
-                results.append(outputs[carried:])
-        return [*carry, *(torch.stack(column) for column in zip(*results, strict=True))]
+        return self._scan(self.plan.forward, inputs)
 
-    def backward(self, inputs: Any, carries: Any, increments: Tensor, seeds: Any) -> list[Any]:
-        """The gradients of the inputs, from those of the outputs."""
-        plan, carried = self.plan, self.carried
-        kernel, constants, uses_generator, _ = plan.backward
-        _, columns, held = self._split(inputs)
-        following = [seeds[place].contiguous() for place in plan.smooth if place < carried]
-        recorded = [seeds[place].contiguous() for place in plan.smooth if place >= carried]
-        steps = zip(_rows(columns), carries, _rows(recorded), strict=True)
-        results, count = [], len(following)
-        with self._stream():
-            for number, ((key, *row), carry, seed) in reversed(list(enumerate(steps, self.first))):
-                if uses_generator:
-                    seed_step(self.key, number)
-                outputs = kernel([key, *carry, *row, *held, *following, *seed, *constants])
-                following = outputs[:count]
-                results.append(outputs[count:])
-        *others, repeated = (torch.stack(column) for column in zip(*results[::-1], strict=True))
-        if uses_generator and not torch.allclose(repeated, increments, rtol=1e-3, atol=1e-3):
+    def backward(self, inputs: list[Tensor], increments: Tensor, seeds: Any) -> list[Any]:
+        """The gradients of the inputs, given with the carry of every step, from the outputs'."""
+        pullback, scan = self.plan.backward, self.plan.forward.scan
+        assert pullback is not None
+        given = pullback.arrange(inputs, [seeds[place] for place in pullback.smooth])
+        *found, repeated = self._scan(pullback.compiled, given)
+        may_differ = pullback.compiled.uses_generator
+        if may_differ and not torch.allclose(repeated, increments, rtol=1e-3, atol=1e-3):
             raise RuntimeError("the backward pass drew other random numbers; use compile=False")
         gradients: list[Any] = [None] * len(inputs)
-        for place, gradient in zip(plan.wanted, (*following, *others), strict=True):
-            is_held = place > carried + self.series
-            if place not in plan.unused:
-                gradients[place - 1] = gradient.sum(0) if is_held else gradient
+        for place, gradient in zip(pullback.wanted, found, strict=True):
+            if place not in pullback.unused:
+                is_fixed = place >= scan.carried + scan.columns
+                gradients[place] = gradient.sum(0) if is_fixed else gradient
         return gradients
 
-
-def _rows(columns: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
-    return zip(*(column.unbind() for column in columns), strict=True)
+    def _scan(self, compiled: Compiled, given: Sequence[Tensor]) -> Sequence[Tensor]:
+        inputs = compiled.complete([detached(value).contiguous() for value in given])
+        if not compiled.uses_generator:
+            return compiled.kernel(inputs)
+        with PrivateStream(self.key):
+            return compiled.scan.row_by_row(
+                compiled.kernel, inputs, lambda row: seed_step(self.key, self.first + row)
+            )
 
 
 class Differentiable(torch.autograd.Function):
@@ -86,18 +54,13 @@ class Differentiable(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, block: Block, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.block, carries = block, []  # type: ignore[var-annotated]
-        outputs = block.forward(inputs, carries)
-        ctx.save_for_backward(
-            outputs[block.carried], *inputs, *(v for carry in carries for v in carry)
-        )
-        return tuple(outputs)
+        ctx.block, carried = block, block.plan.forward.scan.carried
+        outputs = block.forward(inputs)
+        ctx.save_for_backward(outputs[carried], *outputs[-carried:], *inputs[carried:])
+        return tuple(outputs[:-carried])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Any, ...]:
-        block = ctx.block
-        increments, *saved = ctx.saved_tensors
-        end = len(saved) - block.length * block.carried
-        carries = [saved[at : at + block.carried] for at in range(end, len(saved), block.carried)]
-        return None, *block.backward(saved[:end], carries, increments, seeds)
+        increments, *inputs = ctx.saved_tensors
+        return None, *ctx.block.backward(inputs, increments, seeds)

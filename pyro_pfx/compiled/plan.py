@@ -10,7 +10,6 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
 from ..advance import Advance, Settings, advance
 from ..population import Population
@@ -18,28 +17,32 @@ from ..randomness import PrivateStream
 from ..snapshot import describe
 from ..stepping import Step
 from ..summary import summarise
-from . import graphs
+from . import graphs, trees
 from .counter_random import CounterRandom
-from .fingerprint import Fingerprint
-from .inner_loop import InnerLoop
+from .fingerprint import Fingerprint, form_of
+from .graphs import Uncompilable, copies
 from .numbers import unwrap
-
-
-class Uncompilable(Exception):
-    """Says why a step has to run eagerly."""
+from .operators import NativeSelection
+from .pullback import Pullback
+from .scan import Scan
 
 
 def flatten(population: Population) -> tuple[list[Tensor], Any]:
-    return pytree.tree_flatten((population.state, population.log_weights, population.notes))
+    """The tensors, and a hashable description of where they go."""
+    notes, structure = trees.flatten(population.notes)
+    tensors = [*population.state.values(), population.log_weights, *notes]
+    return tensors, (tuple(population.state), structure)
 
 
 def unflatten(tensors: Any, structure: Any) -> Population:
-    return Population(*pytree.tree_unflatten(tensors, structure))
+    keys, notes = structure
+    state, (log_weights, *rest) = dict(zip(keys, tensors, strict=False)), tensors[len(keys) :]
+    return Population(state, log_weights, trees.unflatten(rest, notes))
 
 
 @dataclass
 class Request:
-    """A step to be compiled. Its inputs are the key, then ``carry``, ``row`` and what it holds."""
+    """A step to be compiled. Its inputs are ``carry``, the key, ``row`` and what it holds."""
 
     new_step: Callable[[Any], Step]  # from the tensors of a row, or from None for the real one
     hook: Any
@@ -60,16 +63,16 @@ class Request:
 
 @dataclass
 class Plan:
-    """A compiled step. It returns the next carry, the log-likelihood's increment, and a record."""
+    """A compiled step. It returns the next carry, the log-likelihood's increment, and a record.
+
+    If it has a backward pass, the carry that it was given comes last.
+    """
 
     parameters: dict[str, Any]  # the names and signatures of the pyro.params that it reads
     columns: list[Any] = field(default_factory=list)
     evaluations: int = 0
     forward: Any = None
-    backward: Any = None
-    wanted: list[int] = field(default_factory=list)  # the inputs that backward gives gradients for
-    unused: set[int] = field(default_factory=set)  # those among them that have none
-    smooth: list[int] = field(default_factory=list)  # the outputs that it takes gradients of
+    backward: Pullback | None = None
 
 
 class _Parameters(Messenger):
@@ -147,22 +150,29 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     held = [value for _, value in before.tensors]
     plan = Plan({name: form_of(value) for name, value in parameters.items()})
     key = torch.zeros(3, dtype=torch.int32, device=request.carry[0].device)
-    inputs = [key, *request.carry, *request.row, *held, *parameters.values()]
-    first_row, first_held = 1 + len(request.carry), 1 + len(request.carry) + len(request.row)
+    inputs = [*request.carry, key, *request.row, *held, *parameters.values()]
+    scan = Scan(len(request.carry), 1 + len(request.row))
+    needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
 
     def forward(*given: Tensor) -> list[Tensor]:
-        substitutes = dict(zip(map(id, held), given[first_held:], strict=False))
-        values = dict(zip(parameters, given[first_held + len(held) :], strict=True))
-        row = [value.clone() for value in given[first_row:first_held]]
+        carry, (key, *row), fixed = scan.split(given)
+        substitutes = dict(zip(map(id, held), fixed, strict=False))
+        values = dict(zip(parameters, fixed[len(held) :], strict=True))
+        carry, row = copies(carry), copies(row)  # the step may change them in place
         try:
-            with CounterRandom(given[0]), _Substitution(substitutes), _Parameters(values):
-                taken = request.take(given[1:first_row], row, clock=given[0][2])
+            with (
+                CounterRandom(key),
+                NativeSelection(),
+                _Substitution(substitutes),
+                _Parameters(values),
+            ):
+                taken = request.take(carry, row, clock=key[2])
                 record = summarise(taken, request.settings)
         finally:
             before.restore()
         plan.columns, plan.evaluations = list(record), taken.context.evaluations
         outputs = [*flatten(taken.following)[0], taken.log_increment, *record.values()]
-        return [value.clone(memory_format=torch.contiguous_format) for value in outputs]
+        return copies([*outputs, *given[: scan.carried]] if needs_gradient else outputs)
 
     module = graphs.trace(forward, inputs)
     if graphs.captures_tensors(module):
@@ -171,71 +181,10 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
             "or a pyro.param, and compiled code would freeze it"
         )
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
-    needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
-    loop = InnerLoop.if_worthwhile(len(request.carry), len(request.row), outputs)
-    plan.forward = graphs.build(module, inputs, None if needs_gradient else loop)
+    plan.forward = graphs.build(module, inputs, scan)
     if needs_gradient:
-        carried = range(1, first_row)
-        plan.smooth = [place for place, value in enumerate(outputs) if value.is_floating_point()]
-        plan.wanted = [
-            place
-            for place, value in enumerate(inputs)
-            if value.requires_grad or (place in carried and value.is_floating_point())
-        ]
-        seeds = [
-            torch.zeros(size, dtype=dtype, device=at)
-            for size, dtype, at in graphs.signature([outputs[place] for place in plan.smooth])
-        ]
-        pullback = _pullback(forward, plan, len(inputs), len(carried))
-        plan.backward = graphs.build(graphs.trace(pullback, inputs + seeds), inputs + seeds)
+        plan.backward = Pullback(forward, scan, inputs, outputs[: -scan.carried])
     return plan
-
-
-def _pullback(forward: Any, plan: Plan, count: int, increment: int) -> Callable[..., list[Tensor]]:
-    """Repeats the step, so only its inputs need be stored, and returns its increment last."""
-
-    def pullback(*given: Tensor) -> list[Tensor]:
-        inputs = list(given[:count])
-        with torch.enable_grad():
-            for place in plan.wanted:
-                inputs[place] = inputs[place].detach().requires_grad_()
-            outputs = forward(*inputs)
-            pairs = zip((outputs[place] for place in plan.smooth), given[count:], strict=True)
-            total = sum((output * seed).sum() for output, seed in pairs)
-            wanted = [inputs[place] for place in plan.wanted]
-            if _reaches_other_leaves(total, wanted):
-                raise Uncompilable(
-                    "a parameter goes straight into a custom autograd function, out of the "
-                    "trace's sight; pass it a copy, as in Function.apply(parameter * 1)"
-                )
-            found = torch.autograd.grad(total, wanted, allow_unused=True)
-        plan.unused = {
-            place for place, value in zip(plan.wanted, found, strict=True) if value is None
-        }
-        gradients = (
-            torch.zeros_like(at) if value is None else value
-            for at, value in zip(wanted, found, strict=True)
-        )
-        results = (*gradients, outputs[increment])
-        return [value.detach().clone(memory_format=torch.contiguous_format) for value in results]
-
-    return pullback
-
-
-def _reaches_other_leaves(output: Any, leaves: list[Tensor]) -> bool:
-    known, seen, waiting = set(map(id, leaves)), set(), [output.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            if hasattr(node, "variable") and id(node.variable) not in known:
-                return True
-            waiting += [following for following, _ in node.next_functions]
-    return False
-
-
-def form_of(value: Tensor) -> tuple[Any, ...]:
-    return value.shape, value.dtype, value.device, value.requires_grad
 
 
 def matches(plan: Plan, parameters: dict[str, Tensor]) -> bool:

@@ -1,5 +1,6 @@
 """Decides whether a filter's next steps can run compiled, and runs them."""
 
+import sys
 import warnings
 from collections import OrderedDict
 from typing import TYPE_CHECKING, Any
@@ -7,22 +8,20 @@ from typing import TYPE_CHECKING, Any
 import pyro
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from ..advance import Stretch, has_failed
+from ..advance import Stretch, failures
 from ..inputs import Series
-from ..tensors import holds
 from ..validation import wants_validation
-from .fingerprint import Fingerprint
-from .graphs import signature
+from . import trees
+from .counter_random import step_keys
+from .fingerprint import Fingerprint, form_of
+from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
 from .plan import (
     Plan,
     Request,
-    Uncompilable,
     flatten,
-    form_of,
     make_plan,
     matches,
     rehearse,
@@ -43,16 +42,21 @@ _plans: OrderedDict[Any, Plan | str] = OrderedDict()
 class Compiler:
     """The compiled path of one filter. Its methods return None for a step to be taken eagerly."""
 
+    _fingerprint: Fingerprint | None = None
+
     def __init__(self) -> None:
         self._given_up = False
         self._misses = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fingerprint": None}
 
     def step(
         self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Stretch | None:
         if self._given_up:
             return None
-        leaves, form = pytree.tree_flatten((args, kwargs))
+        leaves, form = trees.flatten((args, kwargs))
         columns = [leaf.unsqueeze(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         return self._advance(smc, columns, form, 1, (args, kwargs))
 
@@ -62,7 +66,7 @@ class Compiler:
         length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // smc._like.numel())
         if smc.truncate:
             length = min(length, smc.truncate - row % smc.truncate)
-        leaves, form = pytree.tree_flatten((series.positional, series.named))
+        leaves, form = trees.flatten((series.positional, series.named))
         columns = [None if leaf is None else leaf[row : row + length] for leaf in leaves]
         return self._advance(smc, columns, form, length, series.row(row))
 
@@ -75,15 +79,16 @@ class Compiler:
             found = self._find_plan(smc, request, form)
         except Uncompilable as cause:
             self._given_up = True
-            warnings.warn(f"compile=True, but the filter runs eagerly: {cause}", stacklevel=4)
+            message = f"compile=True, but the filter runs eagerly: {cause}"
+            warnings.warn(message, stacklevel=_depth_in_library())
             return None
         if found is None:
             return None
         plan, held = found
-        carried = len(request.carry)
+        carried, block = len(request.carry), Block(plan, smc._key, smc._steps + 1)
         while True:
-            block = Block(plan, smc._key, smc._steps + 1, length, carried, len(columns))
-            inputs = [*request.carry, *(column[:length] for column in columns), *held]
+            keys = step_keys(smc._key, block.first, length, smc._like.device)
+            inputs = [*request.carry, keys, *columns, *held]
             try:
                 outputs = (
                     Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
@@ -93,22 +98,26 @@ class Compiler:
                     smc._try_step(*first_row)[0].before.restore()
                     raise
                 length //= 2
+                columns = [column[:length] for column in columns]
                 continue
-            failed = has_failed(outputs[carried], request.settings)
-            if not holds(failed):
+            failed = failures(outputs[carried], request.settings)
+            if failed is None:
                 return _stretch(smc, plan, request, outputs, length)
             length = int(failed.any(1).int().argmax())
             if length == 0:
                 smc._try_step(first_row[0], first_row[1], outputs[carried][0].detach())
+            columns = [column[:length] for column in columns]
 
     def _find_plan(
         self, smc: "SMCFilter", request: Request, form: Any
     ) -> tuple[Plan, list[Tensor]] | None:
         if smc.resampler.lag != 1:
             raise Uncompilable(f"{smc.resampler!r} runs earlier steps again")
-        fingerprint = Fingerprint(request.roots)
+        fingerprint = self._fingerprint
+        if fingerprint is None or not fingerprint.describes(request.roots):
+            fingerprint = self._fingerprint = Fingerprint(request.roots)
         held = [value for _, value in fingerprint.tensors]
-        key = tuple(fingerprint.values), _key_of(form), smc._layout, *_conditions(request)
+        key = fingerprint.key, form, smc._layout, *_conditions(request)
         plan, store = _plans.get(key), pyro.get_param_store()
         if isinstance(plan, str):
             raise Uncompilable(plan)
@@ -144,7 +153,7 @@ class Compiler:
 def _conditions(request: Request) -> tuple[Any, ...]:
     """What a trace depends on, apart from the model and the form of its arguments."""
     return (
-        _key_of(request.structure),
+        request.structure,
         signature(request.carry),
         any(value.requires_grad for value in request.carry),
         tuple(map(form_of, request.row)),
@@ -153,16 +162,6 @@ def _conditions(request: Request) -> tuple[Any, ...]:
         wants_validation(),
         torch.get_default_dtype(),
         torch.get_num_threads(),
-    )
-
-
-def _key_of(structure: Any) -> Any:
-    context = structure.context
-    children = structure.children() if hasattr(structure, "children") else structure.children_specs
-    return (
-        structure.type,
-        tuple(context) if isinstance(context, list) else context,
-        *map(_key_of, children),
     )
 
 
@@ -188,15 +187,18 @@ def _request(
         if row is None:
             return smc._new_step(smc._steps + 1, *first_row)
         filled = [stand_in(leaf, row.pop(0)) if _is_input(leaf) else leaf for leaf in leaves]
-        return smc._new_step(smc._steps + 1, *pytree.tree_unflatten(filled, form))
+        return smc._new_step(smc._steps + 1, *trees.unflatten(filled, form))
 
-    others = [type(leaf) if _is_input(leaf) else leaf for leaf in leaves]
+    others = {
+        sys.intern(f"arguments[{place}]"): type(leaf) if _is_input(leaf) else leaf
+        for place, leaf in enumerate(leaves)
+    }
     carry, structure = flatten(smc._population())
     return Request(
         new_step,
         smc.resampler,
         smc._settings,
-        smc._roots | {"arguments": others},
+        smc._roots | others,
         structure,
         carry,
         [column[0] for column in columns],
@@ -207,11 +209,21 @@ def _request(
 def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, length: int) -> Stretch:
     carried = len(request.carry)
     records = dict(zip(plan.columns, outputs[carried + 1 :], strict=True))
-    # Summed in order, so that the result does not depend on where the blocks end.
-    total = torch.cat([smc._log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
+    if length == 1:
+        total = smc._log_likelihood + outputs[carried][0]
+    else:  # summed in order, so that the result does not depend on where the blocks end
+        total = torch.cat([smc._log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
     population = unflatten(outputs[:carried], request.structure)
     return Stretch(length, population, total, plan.evaluations * length, diagnostics, records)
+
+
+def _depth_in_library() -> int:
+    """The ``stacklevel`` at which a warning from the caller points to the user's line."""
+    depth, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_pfx."):
+        depth, frame = depth + 1, frame.f_back
+    return depth
 
 
 def _reason(error: Exception) -> str:

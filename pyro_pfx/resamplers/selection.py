@@ -14,6 +14,8 @@ from ..population import normalise
 from ..tensors import FEW, as_array, flat_index
 
 _FRACTION = 48  # bits behind the point, which leaves room for FEW in an int64
+# Lets a trace put a compiled kernel in a function's place.
+_replaceable = torch.overrides.wrap_torch_function(lambda weights, draws, count: (weights, draws))
 
 
 def _cumulative(weights: Tensor) -> Tensor:
@@ -33,7 +35,10 @@ def _from_ends(ends: Tensor, count: int) -> Tensor:
     return marks[:-batch].view(count, batch).cumsum_(0)
 
 
-def _locate(cumulative: Tensor, points: Tensor) -> Tensor:
+@_replaceable
+def locate(weights: Tensor, points: Tensor, count: int) -> Tensor:
+    """The particle whose share of the unit interval holds each of ``count`` points."""
+    cumulative = _cumulative(weights)
     index = torch.searchsorted(cumulative.T.contiguous(), points.T.contiguous(), right=True)
     return index.T.clamp(max=len(cumulative) - 1)
 
@@ -49,6 +54,7 @@ def systematic(weights: Tensor, count: int | None = None) -> Tensor:
     return spaced_points(weights, offset, count)
 
 
+@_replaceable
 def spaced_points(weights: Tensor, offset: Tensor, count: int) -> Tensor:
     """The index in which particle ``i`` has copies up to ``⌊count Σ w + offset⌋``."""
     ends = _cumulative(weights).mul_(count).add_(offset)
@@ -82,13 +88,13 @@ def stratified(weights: Tensor) -> Tensor:
 def multinomial(weights: Tensor) -> Tensor:
     """Independent draws, in ascending order, which is kind to the cache."""
     gaps = -(-_uniform(weights, len(weights) + 1)).log1p()
-    return _locate(_cumulative(weights), _cumulative(gaps)[:-1].clamp(max=1 - 2**-53))
+    return locate(weights, _cumulative(gaps)[:-1].clamp(max=1 - 2**-53), len(weights))
 
 
 def roulette(log_weights: Tensor) -> Tensor:
     """Independent draws, in the order in which they are made."""
     weights = normalise(log_weights.detach())[0]
-    return _locate(_cumulative(weights), _uniform(weights, len(weights)))
+    return locate(weights, _uniform(weights, len(weights)), len(weights))
 
 
 def residual(weights: Tensor) -> Tensor:
@@ -99,6 +105,6 @@ def residual(weights: Tensor) -> Tensor:
     whole = (expected + 1e-9).floor()  # equal weights must not round down to no copy at all
     rest = (expected - whole).clamp(min=0)
     left = count - whole.sum(0)
-    draws = _locate(_cumulative(torch.where(left > 0, rest, 1.0)), _uniform(weights, count))
+    draws = locate(torch.where(left > 0, rest, 1.0), _uniform(weights, count), count)
     needed = torch.arange(count, device=weights.device).unsqueeze(1) < left
     return _from_ends(whole.long().scatter_add(0, draws, needed.long()).cumsum(0), count)

@@ -1,0 +1,86 @@
+"""Moves linear algebra on parameters out of the loop, such as the factor of a covariance."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx
+
+
+class Invariants(NamedTuple):
+    """``compute(*fixed)`` gives tensors like ``blanks``, which the step takes as last inputs."""
+
+    compute: Callable[..., list[Tensor]]
+    blanks: list[Tensor]
+
+
+def hoist(module: fx.GraphModule, varying: int) -> Invariants | None:
+    """Take out of ``module`` the library calls that read none of its first ``varying`` inputs."""
+    graph = module.graph
+    inputs = list(graph.find_nodes(op="placeholder"))
+    moved = _movable(graph, set(inputs[varying:]))
+    if not moved:
+        return None
+    results = [node for node in moved if not set(node.users) <= set(moved)]
+    blanks = [_blank(node.meta["val"]) for node in results]
+
+    outside = fx.Graph()
+    copied = {node: outside.placeholder(node.name) for node in inputs[varying:]}
+
+    def copy(node: fx.Node) -> fx.Node:
+        if node not in copied:
+            copied[node] = outside.node_copy(node, copy)
+        return copied[node]
+
+    for node in moved:
+        copy(node)
+    outside.output([copied[node] for node in results])
+    compute = fx.GraphModule(module, outside).forward
+
+    for node in results:
+        with graph.inserting_after(inputs[-1]):
+            inputs.append(graph.placeholder(f"invariant_{len(inputs)}"))
+        node.replace_all_uses_with(inputs[-1], lambda user: user not in moved)
+    for node in reversed(moved):
+        graph.erase_node(node)
+
+    def as_traced(*fixed: Tensor) -> list[Tensor]:
+        pairs = zip(blanks, compute(*fixed), strict=True)
+        return [_blank(blank).copy_(value) for blank, value in pairs]
+
+    return Invariants(as_traced, blanks)
+
+
+def _blank(like: Tensor) -> Tensor:
+    return torch.empty_strided(like.shape, like.stride(), dtype=like.dtype, device=like.device)
+
+
+def _movable(graph: fx.Graph, fixed: set[fx.Node]) -> list[fx.Node]:
+    """The invariant calls of linear algebra, and the items of those that return several."""
+    invariant, written, found = set(fixed), _written(graph), []
+    for node in graph.nodes:
+        is_random = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+        if node.op in ("placeholder", "output") or is_random or node in written:
+            continue
+        has_parts = isinstance(node.meta.get("val"), tuple | list)
+        if has_parts and not written.isdisjoint(node.users):
+            continue
+        if invariant.issuperset(node.all_input_nodes):
+            invariant.add(node)
+            is_item = not hasattr(node.target, "_schema") and node.args and node.args[0] in found
+            if is_item or "linalg_" in str(node.target):
+                found.append(node)
+    return found
+
+
+def _written(graph: fx.Graph) -> set[fx.Node]:
+    """The operations in place, and every value whose memory they may change."""
+    written = set()
+    for node in reversed(graph.nodes):
+        schema: Any = getattr(node.target, "_schema", None)
+        if schema is not None and schema.is_mutable:
+            written.add(node)
+        may_share = schema is None or any(part.alias_info for part in schema.arguments)
+        if node in written and (may_share or "view" in schema.name):
+            written.update(node.all_input_nodes)
+    return written

@@ -1,0 +1,62 @@
+"""Rewrites a graph for the CPU, where Inductor's choices suit large tensors of any shape."""
+
+from typing import Any
+
+import torch
+from torch import fx
+
+from .components import WIDEST, split_components
+from .operators import ours
+
+aten = torch.ops.aten
+
+_COSTLY = {
+    getattr(aten, name)
+    for name in (
+        *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "lgamma", "digamma", "erf"),
+        *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    )
+}
+
+
+def tune(module: fx.GraphModule) -> None:
+    """``module`` must be functional, and carry the shapes of its values."""
+    split_components(module.graph)
+    _unroll_triangular_solves(module.graph)
+    _store_costly_results(module.graph)
+    module.graph.eliminate_dead_code()
+    module.recompile()
+
+
+def _unroll_triangular_solves(graph: fx.Graph) -> None:
+    """Substitution row by row fuses with the rest of a multivariate normal's density."""
+    tracer = fx.proxy.GraphAppendingTracer(graph)
+    for node in graph.find_nodes(op="call_function", target=aten.linalg_solve_triangular.default):
+        size, options = node.meta["val"].shape[-2], node.kwargs
+        is_usual = options.get("left", True) and not options.get("unitriangular")
+        if not (is_usual and 0 < size <= WIDEST and len(node.all_input_nodes) == 2):
+            continue
+        matrix, target = (fx.Proxy(value, tracer) for value in node.all_input_nodes)
+        solved: dict[int, Any] = {}
+        with graph.inserting_before(node):
+            for row in reversed(range(size)) if options["upper"] else range(size):
+                factors, rest = _line(matrix, -2, row), _line(target, -2, row)
+                for column, known in solved.items():
+                    rest = aten.sub.Tensor(rest, aten.mul.Tensor(_line(factors, -1, column), known))
+                solved[row] = aten.div.Tensor(rest, _line(factors, -1, row))
+            whole = aten.cat.default([solved[row] for row in range(size)], -2).node
+        node.replace_all_uses_with(whole)
+
+
+def _line(matrix: Any, dim: int, place: int) -> Any:
+    return aten.slice.Tensor(matrix, dim, place, place + 1)
+
+
+def _store_costly_results(graph: fx.Graph) -> None:
+    """Inductor would repeat them in every loop that reads them, and for every particle."""
+    for node in list(graph.nodes):
+        if getattr(node.target, "overloadpacket", None) in _COSTLY:
+            with graph.inserting_after(node):
+                stored = graph.call_function(ours.stored.default)
+            node.replace_all_uses_with(stored)
+            stored.args = (node,)
