@@ -159,7 +159,7 @@ class _Splitter:
         if target in _RESHAPES:
             reshape = target if target is aten.expand.default else aten.reshape.default
             return [self._call(reshape, part, [*shape[:-1], 1]) for part in self._all(args[0])]
-        if target in (aten.index.Tensor, aten.index_put.default):
+        if target is aten.index.Tensor:
             return self._each(node, args, whole=1) if len(args[1]) == 1 < len(source) else None
         if target is aten.permute.default and args[1][-1] in (-1, len(source) - 1):
             return self._each(node, args)

@@ -54,7 +54,7 @@ def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> 
     """Run ``function`` on tensors without data, so that any branch on data raises."""
     with FakeTensorMode(allow_non_fake_inputs=True), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the true ones were given when the step was rehearsed
-        module = make_fx(lambda *inputs: function(*inputs))(*_blanks(examples))
+        module = make_fx(lambda *inputs: function(*inputs))(*_blanks(signature(examples)))
     module.graph.eliminate_dead_code()
     return module
 
@@ -67,13 +67,17 @@ def captures_tensors(module: fx.GraphModule) -> bool:
     )
 
 
-def build(module: fx.GraphModule, examples: Sequence[Tensor], scan: Scan) -> Compiled:
-    """Compile a trace, unless one that differs only in its constants has been compiled."""
+def build(module: fx.GraphModule, forms: tuple[Any, ...], scan: Scan) -> Compiled:
+    """Compile a trace, unless one that differs only in its constants has been compiled.
+
+    ``forms`` is the signature of its inputs.
+    """
     invariants = hoist(module, scan.carried + scan.columns)
-    constants = _lift_constants(module, examples[0].device)
+    constants = _lift_constants(module, forms[0][2])
     tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
     uses_generator = any(torch.Tag.nondeterministic_seeded in of_node for of_node in tags)
-    blanks = [*_blanks(examples), *(invariants.blanks if invariants else ()), *_blanks(constants)]
+    blanks = _blanks(forms) + (invariants.blanks if invariants else [])
+    blanks += _blanks(signature(constants))
     strides = tuple(value.stride() for value in blanks)
     key = module.code, signature(blanks), strides, torch.get_num_threads(), scan
     if key not in _kernels:
@@ -83,8 +87,8 @@ def build(module: fx.GraphModule, examples: Sequence[Tensor], scan: Scan) -> Com
     return Compiled(_kernels[key], scan, constants, invariants, uses_generator)
 
 
-def _blanks(like: Sequence[Tensor]) -> list[Tensor]:
-    return [torch.empty(size, dtype=dtype, device=at) for size, dtype, at in signature(like)]
+def _blanks(forms: tuple[Any, ...]) -> list[Tensor]:
+    return [torch.empty(size, dtype=dtype, device=device) for size, dtype, device in forms]
 
 
 def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..randomness import PrivateStream, seed_step
 from ..tensors import detached
-from .graphs import Compiled
+from .graphs import Compiled, signature
 from .plan import Plan
 
 
@@ -23,12 +23,22 @@ class Block(NamedTuple):
         """The last carry, then every other output stacked over the steps."""
         return self._scan(self.plan.forward, inputs)
 
-    def backward(self, inputs: list[Tensor], increments: Tensor, seeds: Any) -> list[Any]:
-        """The gradients of the inputs, given with the carry of every step, from the outputs'."""
-        pullback, scan = self.plan.backward, self.plan.forward.scan
-        assert pullback is not None
-        given = pullback.arrange(inputs, [seeds[place] for place in pullback.smooth])
-        *found, repeated = self._scan(pullback.compiled, given)
+    def backward(
+        self, inputs: list[Tensor], increments: Tensor, seeds: Any, forms: Any
+    ) -> list[Any]:
+        """The gradients of ``inputs``, which has the carry of every step.
+
+        ``seeds`` has those of the outputs, or None for zeros, and ``forms`` their signature.
+        """
+        scan = self.plan.forward.scan
+        pullback = self.plan.backward[any(seed is not None for seed in seeds[scan.carried + 1 :])]
+        filled = [
+            increments.new_zeros(forms[at][0], dtype=forms[at][1])
+            if seeds[at] is None
+            else seeds[at]
+            for at in pullback.smooth
+        ]
+        *found, repeated = self._scan(pullback.compiled, pullback.arrange(inputs, filled))
         may_differ = pullback.compiled.uses_generator
         if may_differ and not torch.allclose(repeated, increments, rtol=1e-3, atol=1e-3):
             raise RuntimeError("the backward pass drew other random numbers; use compile=False")
@@ -56,6 +66,8 @@ class Differentiable(torch.autograd.Function):
     def forward(ctx: Any, block: Block, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.block, carried = block, block.plan.forward.scan.carried
         outputs = block.forward(inputs)
+        ctx.forms = signature(outputs)
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(outputs[carried], *outputs[-carried:], *inputs[carried:])
         return tuple(outputs[:-carried])
 
@@ -63,4 +75,4 @@ class Differentiable(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Any, ...]:
         increments, *inputs = ctx.saved_tensors
-        return None, *ctx.block.backward(inputs, increments, seeds)
+        return None, *ctx.block.backward(inputs, increments, seeds, ctx.forms)

@@ -67,6 +67,12 @@ def _as_int32(function: Any, *args: Any) -> Tensor:
     return function(*args).to(torch.int32, memory_format=torch.contiguous_format, copy=True)
 
 
+def _add_rows(base: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """The gradient of resampling. Inductor's atomic sums are slow, and vary from run to run."""
+    return base.contiguous().index_put([index], rows, accumulate=True)
+
+
+_define("add_rows", "Tensor base, Tensor index, Tensor rows", _add_rows)
 _define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
 for _name, (_chain, _) in _CHAINS.items():
     _define(_name, "Tensor value", functools.partial(_chain, using=_Arithmetic()))
@@ -103,18 +109,24 @@ def teach_inductor() -> None:
         copy.realize()
         return copy
 
-    def native(name: str, weights: Any, draws: Any, count: int) -> Any:
-        inputs = [ir.ExternKernel.require_contiguous(value) for value in (weights, draws)]
-        layout = ir.FixedLayout(weights.get_device(), torch.int32, [count, weights.get_size()[1]])
+    def add_rows(base: Any, *others: Any) -> Any:
+        return native("add_rows", base.get_dtype(), base.get_size(), base, *others)
+
+    def select(name: str, weights: Any, draws: Any, count: int) -> Any:
+        return native(name, torch.int32, [count, weights.get_size()[1]], weights, draws)
+
+    def native(name: str, dtype: torch.dtype, size: Any, *given: Any) -> Any:
+        inputs = [ir.ExternKernel.require_contiguous(value) for value in given]
+        layout = ir.FixedLayout(given[0].get_device(), dtype, size)
         kernel = f"aoti_torch_pfx_{name}"
         return ir.TensorBox.create(
             ir.ExternKernelOut(layout, inputs, python_kernel_name=kernel, cpp_kernel_name=kernel)
         )
 
-    lowerings: dict[str, Any] = {"stored": stored}
+    lowerings: dict[str, Any] = {"stored": stored, "add_rows": add_rows}
     for name, (function, dtype) in _CHAINS.items():
         lowerings[name] = make_pointwise(functools.partial(chain, function, dtype))
     for name in _SELECTIONS:
-        lowerings[name] = functools.partial(native, name)
+        lowerings[name] = functools.partial(select, name)
     for name, lowering in lowerings.items():
         register_lowering(getattr(ours, name), type_promotion_kind=None)(lowering)

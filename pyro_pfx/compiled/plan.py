@@ -72,7 +72,8 @@ class Plan:
     columns: list[Any] = field(default_factory=list)
     evaluations: int = 0
     forward: Any = None
-    backward: Pullback | None = None
+    # For gradients of the likelihood alone, and for those of the record too.
+    backward: list[Pullback] = field(default_factory=list)
 
 
 class _Parameters(Messenger):
@@ -181,9 +182,11 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
             "or a pyro.param, and compiled code would freeze it"
         )
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
-    plan.forward = graphs.build(module, inputs, scan)
+    plan.forward = graphs.build(module, graphs.signature(inputs), scan)
     if needs_gradient:
-        plan.backward = Pullback(forward, scan, inputs, outputs[: -scan.carried])
+        ends = scan.carried + 1, -scan.carried
+        plan.backward = [Pullback(forward, scan, inputs, outputs[:end]) for end in ends]
+        _ = plan.backward[0].compiled  # now, while a failure can still mean running eagerly
     return plan
 
 

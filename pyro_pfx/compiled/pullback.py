@@ -1,6 +1,7 @@
 """The backward pass of a compiled step. It repeats the step, so only its inputs need be stored."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ class Pullback:
     gradients of the other inputs, then the increment that the repeated step came to.
 
     Attributes:
-        smooth: The places of the outputs that it takes gradients of.
+        smooth: The places of the ``outputs`` that it takes gradients of.
         wanted: The places of the inputs that it gives gradients for.
         unused: Those among them that have none.
     """
@@ -48,7 +49,12 @@ class Pullback:
             return self._gradients(forward, inputs, seeds, scan.carried)
 
         examples = self.arrange(inputs, [outputs[place] for place in self.smooth])
-        self.compiled = graphs.build(graphs.trace(step, examples), examples, backwards)
+        self._module, self._scan = graphs.trace(step, examples), backwards
+        self._forms = graphs.signature(examples)
+
+    @cached_property
+    def compiled(self) -> graphs.Compiled:
+        return graphs.build(self._module, self._forms, self._scan)
 
     def arrange(self, inputs: list[Tensor], seeds: list[Tensor]) -> list[Tensor]:
         """The scan's inputs, from the forward ones and the gradients of the smooth outputs."""

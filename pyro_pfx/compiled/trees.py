@@ -20,7 +20,8 @@ def unflatten(leaves: Iterable[Any], structure: Any) -> Any:
 
 
 def _describe(tree: Any, leaves: list[Any]) -> Any:
-    kind, context, children = type(tree), None, tree
+    context: Any = None
+    kind, children = type(tree), tree
     if kind is dict:
         context, children = tuple(tree), tree.values()
     elif kind is not tuple:

@@ -21,11 +21,24 @@ _COSTLY = {
 
 def tune(module: fx.GraphModule) -> None:
     """``module`` must be functional, and carry the shapes of its values."""
+    _add_rows_natively(module.graph)
     split_components(module.graph)
     _unroll_triangular_solves(module.graph)
     _store_costly_results(module.graph)
     module.graph.eliminate_dead_code()
     module.recompile()
+
+
+def _add_rows_natively(graph: fx.Graph) -> None:
+    for node in graph.find_nodes(op="call_function", target=aten.index_put.default):
+        base, (index, *others), rows, accumulates = (*node.args, False)[:4]
+        if others or index is None or not accumulates:
+            continue
+        given, at, added = (value.meta["val"] for value in (base, index, rows))
+        is_float = given.dtype == added.dtype and given.dtype in (torch.float32, torch.float64)
+        is_rowwise = at.dim() == 1 and added.shape == at.shape + given.shape[1:]
+        if is_float and is_rowwise and at.dtype == torch.int64 and given.is_contiguous():
+            node.target, node.args = ours.add_rows.default, (base, index, rows)
 
 
 def _unroll_triangular_solves(graph: fx.Graph) -> None:

@@ -15,7 +15,7 @@ from ..tensors import FEW, as_array, flat_index
 
 _FRACTION = 48  # bits behind the point, which leaves room for FEW in an int64
 # Lets a trace put a compiled kernel in a function's place.
-_replaceable = torch.overrides.wrap_torch_function(lambda weights, draws, count: (weights, draws))
+_replaceable = torch.overrides.wrap_torch_function(lambda *arguments: arguments[:2])
 
 
 def _cumulative(weights: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-// Two functions of resamplers/selection.py, whose running sums Inductor cannot fuse.
+// Resampling and its gradient; operators.py has each function in torch.
 // Tensors are contiguous (particles, batch). Whatever the weights hold, every index is in range.
 
 namespace pfx {
@@ -94,6 +94,25 @@ void locate(
   }
 }
 
+template <typename Value>
+void add_rows(AtenTensorHandle sum, AtenTensorHandle base, AtenTensorHandle index, AtenTensorHandle rows) {
+  const int64_t size = ask(aoti_torch_get_numel, base), height = ask(aoti_torch_get_sizes, base)[0];
+  const int64_t count = ask(aoti_torch_get_numel, index), width = height ? size / height : 0;
+  const int64_t* places = data<int64_t>(index);
+  const Value* row = data<Value>(rows);
+  Value* total = data<Value>(sum);
+  std::copy_n(data<Value>(base), size, total);
+  for (int64_t m = 0; m < count; m++, row += width) {
+    const int64_t place = places[m] < 0 ? places[m] + height : places[m];
+    if (place < 0 || place >= height) throw std::out_of_range("an index is out of range");
+    for (int64_t j = 0; j < width; j++) total[place * width + j] += row[j];
+  }
+}
+
+inline bool is_double(AtenTensorHandle tensor) {
+  return ask(aoti_torch_get_dtype, tensor) == aoti_torch_dtype_float64();
+}
+
 template <typename Select>
 AOTITorchError select(
     AtenTensorHandle index, AtenTensorHandle weights, AtenTensorHandle draws, Select function) {
@@ -102,8 +121,7 @@ AOTITorchError select(
   const auto apply = [&](const auto* values) {
     function(values, sizes[0], sizes[1], data<double>(draws), count, data<int32_t>(index));
   };
-  const bool is_double = ask(aoti_torch_get_dtype, weights) == aoti_torch_dtype_float64();
-  is_double ? apply(data<double>(weights)) : apply(data<float>(weights));
+  is_double(weights) ? apply(data<double>(weights)) : apply(data<float>(weights));
   return AOTI_TORCH_SUCCESS;
 }
 
@@ -118,4 +136,10 @@ AOTITorchError aoti_torch_pfx_spaced_points(const Tensors&... tensors) {
 template <typename... Tensors>
 AOTITorchError aoti_torch_pfx_locate(const Tensors&... tensors) {
   return pfx::select(tensors..., [](auto... arguments) { pfx::locate(arguments...); });
+}
+
+template <typename... Tensors>
+AOTITorchError aoti_torch_pfx_add_rows(AtenTensorHandle sum, const Tensors&... tensors) {
+  (pfx::is_double(sum) ? pfx::add_rows<double> : pfx::add_rows<float>)(sum, tensors...);
+  return AOTI_TORCH_SUCCESS;
 }
