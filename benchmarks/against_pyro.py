@@ -7,13 +7,8 @@ import torch
 import pyro_pfx as pfx
 
 from .contenders.with_pyro import filter_with_pyro
+from .contenders.with_pyro_pfx import step_by_step
 from .timing import medians, print_table
-
-
-def online(smc: pfx.SMCFilter, *series: torch.Tensor) -> None:
-    smc.init()
-    for row in zip(*series, strict=True):
-        smc.step(*row)
 
 
 def main() -> None:
@@ -27,7 +22,7 @@ def main() -> None:
         works = [partial(filter_with_pyro, model, 10_000, *series)]
         for compile in (False, True):
             smc = pfx.SMCFilter(model, num_particles=10_000, ess_threshold=1, compile=compile)
-            works += [partial(online, smc, *series), partial(smc.run, *series)]
+            works += [partial(step_by_step, smc, *series), partial(smc.run, *series)]
         pyro, *ours = medians(*works, repeats=15)
         rows.append([name, f"{1e6 * pyro / 100:,.0f} µs", *(f"{pyro / time:.1f}" for time in ours)])
     header = ["model", "Pyro's step", "eager step", "eager run", "compiled step", "compiled run"]

@@ -13,7 +13,7 @@ from .population import Population, Values
 from .resamplers.hook import Candidates, Draws, Random
 from .stepping import Step
 from .supports import Distribution, bijection, core
-from .tensors import gather, map_nested, own_index
+from .tensors import gather, is_readable, map_nested, may_be_nonfinite, own_index
 
 # Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
 _PIECE = 2**20
@@ -77,7 +77,12 @@ class StepContext:
         outcome, notes = self.outcomes[0], self.parents.notes
         if self._keep_sites:
             notes = notes | _site_values(outcome)
-        return Population(outcome.state, outcome.weigh(self.parents.log_weights), notes)
+        carried = self.parents.log_weights
+        if is_readable(carried):  # the total is needed anyway, and shows any NaN
+            population = Population(outcome.state, outcome.plain_sum(carried), notes)
+            if not may_be_nonfinite(population.log_total):
+                return population
+        return Population(outcome.state, outcome.weigh(carried), notes)
 
     def is_due(self, ess: Tensor) -> Tensor:
         if self._ess_threshold == 1:

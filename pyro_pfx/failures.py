@@ -2,12 +2,12 @@
 
 import math
 
-import torch
 from pyro.infer.smcfilter import SMCFailed as PyroSMCFailed
 from torch import Tensor
 
 from .densities import has_marginals
 from .outcome import Outcome, Term
+from .population import add_to_living
 from .supports import Distribution, core, invalid_parameters
 from .tensors import holds
 
@@ -31,7 +31,7 @@ def explain(label: str, outcomes: list[Outcome], carried: Tensor, log_total: Ten
     for outcome in outcomes:
         running = carried if outcome is outcomes[0] else carried.new_zeros(outcome.layout.grid)
         for term in outcome.terms:
-            running = torch.where(running == -math.inf, running, running + term.log_weights)
+            running = add_to_living(running, term.log_weights)
             if broken and is_broken(running).any():
                 return numerical_error(term, label)
             dead = (running == -math.inf).all(0) & (log_total == -math.inf)

@@ -73,6 +73,8 @@ def _stack(items: Any) -> Tensor:
 
 def like_model(value: Tensor, like: Tensor) -> Tensor:
     """On the model's device and, if it is floating, in the model's precision."""
+    if value.dtype == like.dtype and value.is_cpu and like.is_cpu:
+        return value
     return value.to(like.device, like.dtype if value.is_floating_point() else value.dtype)
 
 

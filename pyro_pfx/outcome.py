@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .densities import log_density
-from .population import Values
+from .population import Values, add_to_living
 from .shapes import sum_plates
 from .state import Layout
 from .supports import (
@@ -132,13 +132,17 @@ class Outcome:
         return [*self.state.values(), *(site.value for site in self.sites.values()), *weights]
 
     def weigh(self, carried: Tensor) -> Tensor:
-        """``carried`` plus this step's terms. A particle at -inf stays there, even after a NaN."""
+        """``carried`` plus this step's terms, for the particles that are not yet at -inf."""
         if is_readable(carried):
-            total = carried
-            for term in self.terms:
-                total = total + term.log_weights
+            total = self.plain_sum(carried)
             if not math.isnan(total.sum().item()):
                 return total
         for term in self.terms:
-            carried = torch.where(carried == -math.inf, carried, carried + term.log_weights)
+            carried = add_to_living(carried, term.log_weights)
+        return carried
+
+    def plain_sum(self, carried: Tensor) -> Tensor:
+        """The same as :meth:`weigh` wherever it is not NaN."""
+        for term in self.terms:
+            carried = carried + term.log_weights
         return carried

@@ -14,6 +14,7 @@ from .tensors import (
     constant,
     detached,
     gather,
+    is_readable,
     map_nested,
     may_be_nonfinite,
     select,
@@ -133,7 +134,7 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     weights = (shifted * constant(_LOG2_E, top)).exp2_()  # exp is ten times slower on underflow
     total = weights.sum(0)
     log_total = total.log()
-    return weights / total, shifted - log_total, top + log_total
+    return weights / total, shifted.sub_(log_total), top + log_total
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -147,6 +148,11 @@ def usable(log_value: Tensor) -> Tensor:
     return log_value.nan_to_num(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)
 
 
+def add_to_living(log_weights: Tensor, term: Tensor) -> Tensor:
+    """Their sum, in which a particle at -inf stays there, even after a NaN or +inf."""
+    return torch.where(log_weights == -math.inf, log_weights, log_weights + term)
+
+
 def gradient_only(log_value: Tensor) -> Tensor:
     """Zeros that have the gradient of ``log_value`` wherever it is finite."""
     finite = torch.where(log_value.isfinite(), log_value, 0.0)
@@ -158,6 +164,9 @@ def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     if not value.is_floating_point():
         value = value.to(weights.dtype)
     weights = align(weights if weights.dtype == value.dtype else weights.to(value.dtype), value)
+    if 1 < value.shape[-1] < 8 and value.stride(-1) == 1 and is_readable(value):
+        # Torch is much faster along the particles than along so few components.
+        value = value.movedim(0, -1).contiguous().movedim(-1, 0)
     rough = (weights * value).sum(0)
     if may_be_nonfinite(rough):  # a particle of zero weight may hold anything
         value = torch.where(weights > 0, value, 0.0)

@@ -93,7 +93,9 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
-    if value.dim() == 2 and value.shape[1] == 1:  # a third of the operations
+    if value.dim() == 2 and value.shape[1] == 1:
+        if index.shape[0] <= FEW // 4 and is_readable(value):  # one call, but slower at its work
+            return value.take(index)
         return value.squeeze(1).index_select(0, index.squeeze(1)).unsqueeze(1)
     rows = value.flatten(0, 1).index_select(0, flat_index(index))
     return rows.view(index.shape + value.shape[2:])

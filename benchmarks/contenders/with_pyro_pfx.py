@@ -28,7 +28,15 @@ def covariates(name: str, steps: int) -> list[torch.Tensor]:
     return [torch.arange(float(steps))] if name == "growth" else []
 
 
-def build(problem: spec.Problem, compile: bool = True) -> Callable[[int], float]:
+def step_by_step(smc: pfx.SMCFilter, *series: torch.Tensor) -> None:
+    smc.init()
+    for row in zip(*series, strict=True):
+        smc.step(*row)
+
+
+def build(
+    problem: spec.Problem, compile: bool = True, online: bool = False
+) -> Callable[[int], float]:
     series = [
         *covariates(problem.model, len(problem.observations)),
         torch.tensor(problem.observations),
@@ -45,7 +53,8 @@ def build(problem: spec.Problem, compile: bool = True) -> Callable[[int], float]
             differentiable=problem.gradient,
             compile=compile,
         )
-        log_likelihood = smc.run(*series).log_likelihood.mean()
+        (step_by_step if online else pfx.SMCFilter.run)(smc, *series)
+        log_likelihood = smc.log_likelihood.mean()
         if problem.gradient:
             log_likelihood.backward()
         return log_likelihood.item()

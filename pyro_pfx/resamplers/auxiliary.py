@@ -5,7 +5,7 @@ import math
 import torch
 
 from ..arguments import check_positive
-from ..population import Population, effective_size, normalise, usable
+from ..population import Population, add_to_living, effective_size, normalise, usable
 from ..tensors import gather
 from . import selection
 from .hook import Context, Resampler, only_where
@@ -37,8 +37,6 @@ class Auxiliary(Resampler):
         origins = selection.systematic(chances)
         children = context.evaluate(origins)
         correction = gather(carried - chances.log(), origins) - math.log(len(origins))
-        log_weights = torch.where(
-            correction == -math.inf, correction, correction + children.log_weights
-        )
+        log_weights = add_to_living(correction, children.log_weights)
         due = context.is_due(effective_size(chances)) & context.observed
         return only_where(due, children.population(log_weights), population)
