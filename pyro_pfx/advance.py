@@ -65,7 +65,8 @@ def advance(
     proposed = context.population()
     improved = _checked(hook.improve(proposed, context), proposed, hook)
     log_increment = improved.log_total
-    if improved is not proposed:  # a hook must not hide the model's NaN
+    if improved is not proposed and may_be_nonfinite(proposed.log_total):
+        # A hook must not hide the model's NaN.
         log_increment = torch.where(
             is_broken(proposed.log_weights.amax(0)), math.nan, log_increment
         )

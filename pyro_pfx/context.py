@@ -13,7 +13,7 @@ from .population import Population, Values
 from .resamplers.hook import Candidates, Draws, Random
 from .stepping import Step
 from .supports import Distribution, bijection, core
-from .tensors import gather, is_readable, map_nested, may_be_nonfinite, own_index
+from .tensors import constant, gather, is_readable, map_nested, may_be_nonfinite, own_index
 
 # Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
 _PIECE = 2**20
@@ -151,7 +151,7 @@ class StepContext:
         return Candidates.joined(pieces, count)
 
     def _candidates(self, outcome: Outcome, origins: Tensor | None, density: bool) -> Candidates:
-        zeros = self.parents.log_weights.new_zeros(outcome.layout.grid)
+        zeros = constant(0, self.parents.log_weights).expand(outcome.layout.grid)
         densities = {}
         if density:
             sites = outcome.sites.items()
@@ -162,12 +162,15 @@ class StepContext:
             return reduce(torch.logical_or, (m for m in masks if m is not None), zeros.bool())
 
         def notes() -> dict[str, Any]:
-            index = own_index(zeros) if origins is None else origins
-            inherited = map_nested(lambda value: gather(value, index), self.parents.notes)
+            inherited = self.parents.notes
+            if inherited:
+                index = own_index(zeros) if origins is None else origins
+                inherited = map_nested(lambda value: gather(value, index), inherited)
             return inherited | (_site_values(outcome) if self._keep_sites else {})
 
+        log_weights = outcome.weigh(zeros) if outcome.terms else zeros.clone()
         return Candidates(
-            outcome.state, outcome.weigh(zeros), densities, coarse, lambda: _draws(outcome), notes
+            outcome.state, log_weights, densities, coarse, lambda: _draws(outcome), notes
         )
 
 

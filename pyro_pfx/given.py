@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import normal
 from .state import Layout
-from .supports import Distribution, bijection
+from .supports import IDENTITY, Distribution, bijection
 from .tensors import select
 
 
@@ -33,7 +33,7 @@ class Given:
             if name in self.redraw:
                 fresh = transform.inv(fn.sample()).detach()
                 position = select(layout.outward(self.redraw[name]), fresh, position)
-            return transform(position), position
+            return (position if transform is IDENTITY else transform(position)), position
         if name in self.fixed:
             value = layout.outward(self.fixed[name])
             if name in self.redraw:

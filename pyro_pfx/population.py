@@ -11,6 +11,7 @@ from torch import Tensor
 from .tensors import (
     align,
     as_rows,
+    cast,
     constant,
     detached,
     gather,
@@ -77,6 +78,13 @@ class Population:
         vars(result)["_known"] = weights, log_weights, None
         return result
 
+    def _with_total(self, log_total: Tensor) -> "Population":
+        """The same particles and shares, with weights that add up to this total."""
+        weights, log_weights, _ = self._normalisation
+        result = self.with_weights(log_weights + log_total)
+        vars(result)["_known"] = weights, log_weights, log_total
+        return result
+
     def with_weights(self, log_weights: Tensor) -> "Population":
         """The same particles under other weights."""
         return Population(self.state, log_weights, self.notes)
@@ -97,10 +105,13 @@ class Population:
         likelihood consistent (Ścibior and Wood, "Differentiable Particle Filtering without
         Modifying the Forward Pass").
         """
+        return self.take(index, self._equal_weights(index))
+
+    def _equal_weights(self, index: Tensor) -> Tensor:
         log_weights = self.log_weights.new_full(index.shape, -math.log(index.shape[0]))
         if self.log_weights.requires_grad:
             log_weights = log_weights + gradient_only(gather(self._normalisation[1], index))
-        return self.take(index, log_weights)
+        return log_weights
 
     def where(self, condition: Tensor, other: "Population") -> "Population":
         """This population in the filters where ``condition`` holds, and ``other`` elsewhere."""
@@ -127,14 +138,20 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A filter whose total is zero, infinite or NaN says so in that total and gets equal weights,
     so that whatever follows still indexes within range.
     """
+    weights, shifted, top = relative_weights(log_weights)
+    total = weights.sum(0)
+    log_total = total.log()
+    return weights / total, shifted.sub_(log_total), top + log_total
+
+
+def relative_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As :func:`normalise`, but divided by the largest weight and not by the total."""
     top = detached(log_weights).amax(0)
     shifted = log_weights - top
     if may_be_nonfinite(top):
         shifted = torch.where(top.isfinite(), shifted, 0.0)
     weights = (shifted * constant(_LOG2_E, top)).exp2_()  # exp is ten times slower on underflow
-    total = weights.sum(0)
-    log_total = total.log()
-    return weights / total, shifted.sub_(log_total), top + log_total
+    return weights, shifted, top
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -163,7 +180,7 @@ def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean and variance over dimension 0."""
     if not value.is_floating_point():
         value = value.to(weights.dtype)
-    weights = align(weights if weights.dtype == value.dtype else weights.to(value.dtype), value)
+    weights = align(cast(weights, value.dtype), value)
     if 1 < value.shape[-1] < 8 and value.stride(-1) == 1 and is_readable(value):
         # Torch is much faster along the particles than along so few components.
         value = value.movedim(0, -1).contiguous().movedim(-1, 0)

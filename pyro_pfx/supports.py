@@ -36,7 +36,7 @@ from .tensors import is_plainly_above, may_hold, unexpanded
 
 # Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
 Distribution = Any
-_IDENTITY = biject_to(constraints.real)
+IDENTITY = biject_to(constraints.real)
 
 # These claim the real line as their support, but have an atom on it or repeat along it.
 _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
@@ -115,7 +115,7 @@ def has_movable_support(fn: Distribution) -> bool:
 def bijection(fn: Distribution) -> Transform | None:
     """The map from unconstrained space onto the support, or None if there is none."""
     if as_normal(fn):
-        return _IDENTITY
+        return IDENTITY
     fn = core(fn)
     support = support_of(fn)
     if support is None or support.is_discrete or isinstance(fn, Delta):
@@ -139,7 +139,7 @@ def bijection(fn: Distribution) -> Transform | None:
 def is_unbounded(fn: Distribution) -> bool:
     """Whether a continuous site is its own unconstrained position."""
     transform: Any = bijection(fn)
-    return getattr(transform, "base_transform", transform) is _IDENTITY
+    return getattr(transform, "base_transform", transform) is IDENTITY
 
 
 def _opted_out(fn: Distribution) -> bool:

@@ -85,6 +85,11 @@ def detached(value: Tensor) -> Tensor:
     return value.detach() if value.requires_grad else value
 
 
+def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """``value.to(dtype)``, likewise."""
+    return value if value.dtype == dtype else value.to(dtype)
+
+
 def align(leading: Tensor, value: Tensor) -> Tensor:
     """Append unit dimensions to ``leading`` so that it broadcasts with ``value`` from the left."""
     missing = value.dim() - leading.dim()
@@ -93,10 +98,10 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
-    if value.dim() == 2 and value.shape[1] == 1:
-        if index.shape[0] <= FEW // 4 and is_readable(value):  # one call, but slower at its work
-            return value.take(index)
-        return value.squeeze(1).index_select(0, index.squeeze(1)).unsqueeze(1)
+    if value.numel() == value.shape[0] and is_readable(value):  # one number for each particle
+        if index.shape[0] <= FEW // 4:  # one call, but slower at its work
+            return value.take(align(index, value))
+        return value.view(-1).index_select(0, index.view(-1)).view(-1, *value.shape[1:])
     rows = value.flatten(0, 1).index_select(0, flat_index(index))
     return rows.view(index.shape + value.shape[2:])
 
@@ -112,6 +117,18 @@ def flat_index(index: Tensor) -> Tensor:
 def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """``torch.where`` with a ``(particles, batch)`` mask."""
     return torch.where(align(mask, chosen), chosen, other)
+
+
+def indicator(compare: Any, value: Tensor, other: Tensor | float) -> Tensor:
+    """``compare(value, other)`` as 0 and 1 in the precision of ``value``, which it is shaped like.
+
+    On the CPU, comparisons into booleans and ``torch.where`` are ten times as slow as arithmetic.
+    """
+    if not isinstance(other, Tensor):
+        other = constant(other, value)
+    if is_readable(value):
+        return compare(detached(value), detached(other), out=torch.empty_like(value))
+    return compare(value, other).to(value.dtype)
 
 
 def own_index(like: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_integer, check_number, check_probability
-from ..tensors import gather
+from ..tensors import constant, gather, indicator
 from .hook import Random
 from .search import Bounds, Fitness, Found, Search, box, keep_better, read_bounds
 from .space import Sites
 
 _MAPS: dict[str, Callable[[Tensor], Tensor]] = {
-    "logistic": lambda c: 4 * c * (1 - c),
+    "logistic": lambda c: torch.addcmul(c, c, c, value=-1).mul_(constant(4, c)),
     "sine": lambda c: torch.sin(math.pi * c),
     "tent": lambda c: torch.minimum(c / 0.7, (1 - c) / 0.3),
 }
@@ -22,7 +22,8 @@ _MAPS: dict[str, Callable[[Tensor], Tensor]] = {
 def chaotic_step(name: str, chaos: Tensor, fresh: Tensor) -> Tensor:
     """Iterate a map. Rounding can land it on a fixed point, and then it restarts at ``fresh``."""
     following = _MAPS[name](chaos)
-    return torch.where((following - chaos).abs() < 1e-4, fresh, following).clamp(0, 1)
+    stuck = indicator(torch.lt, (following - chaos).abs_(), 1e-4)
+    return following.lerp(fresh, stuck).clamp_(0, 1)
 
 
 class ChaoticCrowSearch(Search):
@@ -65,6 +66,7 @@ class ChaoticCrowSearch(Search):
     def search(self, positions: Tensor, fitness: Fitness, random: Random) -> Found:
         count, batch, _ = positions.shape
         low, high = box(positions, self.bounds)
+        extent = high - low
         memory, memory_score = positions, fitness.initial
         chaos = random.uniform(count, batch, 1)
         for iteration in range(self.iterations):
@@ -76,9 +78,9 @@ class ChaoticCrowSearch(Search):
             flown = positions.addcmul(
                 chance * chaos, followed - positions, value=self.flight_length
             )
-            trial = torch.where(chance >= awareness, flown, low.addcmul(spot, high - low))
-            inside = (trial.clamp(low, high) == trial).all(-1)
+            trial = flown.lerp(low.addcmul(spot, extent), indicator(torch.lt, chance, awareness))
+            inside = indicator(torch.eq, trial.clamp(low, high), trial).amin(-1).bool()
             score = torch.where(inside, fitness(trial), -math.inf)
-            positions = torch.where((score > -math.inf).unsqueeze(-1), trial, positions)
+            positions = positions.lerp(trial, indicator(torch.gt, score, -math.inf).unsqueeze(-1))
             memory, memory_score = keep_better(memory, memory_score, trial, score)
         return memory

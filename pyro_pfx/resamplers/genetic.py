@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_number, check_probability
-from ..tensors import gather, own_index
+from ..tensors import gather, indicator
 from .hook import Random
 from .search import Fitness, Found, Search
 from .space import Sites
@@ -57,12 +57,16 @@ class Genetic(Search):
     def _cross(self, positions: Tensor, random: Random) -> Tensor:
         """Neighbours are a random pair, since roulette draws are independent."""
         count, batch, _ = positions.shape
-        place = own_index(positions)[:, 0]
-        partners = positions.index_select(0, (place ^ 1).clamp(max=count - 1))
-        crossing = random.uniform((count + 1) // 2, batch, 1) < self.crossover_probability
-        children = positions + (1 - self.alpha) * (partners - positions)
-        return torch.where(crossing.index_select(0, place >> 1), children, positions)
+        chance = random.uniform((count + 1) // 2, batch, 1)[: count // 2]
+        first, second = slice(0, count - 1, 2), slice(1, count, 2)
+        crossing = indicator(torch.lt, chance, self.crossover_probability)
+        pull, children = crossing * (positions[second] - positions[first]), positions.clone()
+        children[first].add_(pull, alpha=1 - self.alpha)
+        children[second].sub_(pull, alpha=1 - self.alpha)
+        return children
 
     def _mutate(self, positions: Tensor, random: Random) -> Tensor:
-        mutating = random.uniform(*positions.shape[:2], 1) < self.mutation_probability
-        return positions + mutating * random.normal(*positions.shape) * self.mutation_variance**0.5
+        chance = random.uniform(*positions.shape[:2], 1)
+        mutating = indicator(torch.lt, chance, self.mutation_probability)
+        noise = random.normal(*positions.shape)
+        return positions.addcmul(mutating, noise, value=self.mutation_variance**0.5)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_number, check_positive
+from ..tensors import constant, detached, indicator
 from .hook import Random
 from .search import Fitness, Found, Search, best_of
 from .space import Sites
@@ -14,8 +15,10 @@ from .space import Sites
 def repel(offset: Tensor, radius: Tensor | float, max_rotation: float) -> Tensor:
     """Throw offsets within ``radius`` outwards by ``f ∛distance``, where f falls linearly to 0."""
     distance = offset.abs()
-    rotation = (1 - distance / radius).clamp(min=0)
-    cube_root = (distance.clamp(min=1e-30).log() / 3).exp()  # far faster than a power
+    radius = radius if isinstance(radius, Tensor) else constant(radius, offset)
+    rotation = torch.addcdiv(constant(1, offset), distance, radius, value=-1).relu_()
+    logarithm = distance.clamp_min(1e-30).log()
+    cube_root = logarithm.div_(constant(3, offset)).exp_()  # far faster than a power
     return offset.addcmul(offset.sign() * rotation, cube_root, value=max_rotation)
 
 
@@ -56,7 +59,7 @@ class GravitationalField(Search):
         centre = best_of(positions, fitness.initial + fitness.carried)
         offset = positions - centre
         for _ in range(self.iterations):
-            attracted = offset.abs() >= self.attraction_radius
+            attracted = indicator(torch.ge, offset.abs(), self.attraction_radius)
             offset = offset.addcmul(offset, attracted, value=-self.attraction)
             offset = repel(offset, self.repulsion_radius, self.max_rotation)
         return centre + offset
@@ -100,41 +103,48 @@ class ImprovedGravitationalField(Search):
 
     def search(self, positions: Tensor, fitness: Fitness, random: Random) -> Found:
         rates = self.attraction * positions.new_tensor(self.multipliers).view(-1, 1, 1, 1)
-        increases = rates[1:] - rates[:-1]
-        groups = len(rates)
-        # Cluster means are kept as shares of the largest distance, which shrinks as rounds pass.
-        means = (torch.arange(groups, device=rates.device).view_as(rates) + 0.5).to(
-            rates.dtype
-        ) / groups
-        score = fitness.initial
+        # Summed up to a particle's own cluster, these give the share of its offset that is left.
+        steps = -rates.diff(dim=0, prepend=torch.ones_like(rates[:1]))
+        clusters, score = _Clusters(len(rates), positions), fitness.initial
+        reach = constant(self.repulsion_share / len(positions), positions)
         for iteration in range(self.iterations):
             if iteration:
                 score = fitness(positions)
             centre = best_of(positions, score + fitness.carried)
             offset = positions - centre
-            distance = offset.detach().abs()
-            distance = distance / distance.amax(0).clamp(min=1e-30)
+            # As shares of the largest distance, which shrinks as rounds pass.
+            distance = detached(offset).abs()
+            distance = distance.div_(distance.amax(0).clamp_min_(1e-30)).expand(clusters.shape)
             for _ in range(self.clustering_iterations):
-                means = _update_means(distance, means)
-            offset = offset * (1 - rates[0] - (increases * _beyond(distance, means)).sum(0))
-            radius = (self.repulsion_share * offset.detach().abs().mean(0)).clamp(min=1e-30)
+                clusters.update(distance)
+            offset = offset * clusters.reached(distance).mul_(steps).sum(0)
+            radius = detached(offset).abs().sum(0).mul_(reach).clamp_min_(1e-30)
             positions = centre + repel(offset, radius, self.max_rotation)
         return positions
 
 
-def _beyond(distance: Tensor, means: Tensor) -> Tensor:
-    """1 where a distance is past the border between neighbouring clusters, for each border."""
-    return (distance > (means[1:] + means[:-1]) / 2).to(distance.dtype)
+class _Clusters:
+    """k-means on distances from 0 to 1, where clusters are intervals along a new first axis."""
 
+    def __init__(self, count: int, like: Tensor) -> None:
+        self.shape = (count, *like.shape)
+        place = torch.arange(count, device=like.device)
+        self._nearer, self._farther = (place - 1).clamp(min=0), (place + 1) % count
+        place = place.view(-1, 1, 1, 1).to(like.dtype)
+        self._means = (place + 0.5) / count
+        self._half = (place > 0).to(like.dtype) / 2  # so that the first border is 0
+        self._has_farther = (place < count - 1).to(like.dtype)
 
-def _update_means(distance: Tensor, means: Tensor) -> Tensor:
-    """One step of k-means in one dimension, where clusters are intervals."""
-    beyond = _beyond(distance, means)
-    counts = _by_cluster(torch.full_like(distance[:1], len(distance)), beyond.sum(1, keepdim=True))
-    sums = _by_cluster(distance.sum(0, keepdim=True), (beyond * distance).sum(1, keepdim=True))
-    return torch.where(counts > 0, sums / counts, means)
+    def reached(self, distance: Tensor) -> Tensor:
+        """1 where a distance is in the cluster or in a farther one."""
+        borders = (self._means + self._means.index_select(0, self._nearer)).mul_(self._half)
+        return indicator(torch.ge, distance, borders)
 
+    def update(self, distance: Tensor) -> None:
+        reached = self.reached(distance)
+        counts = self._own_part(reached.sum(1, keepdim=True))
+        sums = self._own_part(reached.mul_(distance).sum(1, keepdim=True))
+        self._means = torch.where(counts.bool(), sums / counts, self._means)
 
-def _by_cluster(whole: Tensor, beyond: Tensor) -> Tensor:
-    totals = torch.cat([whole[None], beyond, torch.zeros_like(whole[None])])
-    return totals[:-1] - totals[1:]
+    def _own_part(self, totals: Tensor) -> Tensor:
+        return totals.addcmul(totals.index_select(0, self._farther), self._has_farther, value=-1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..population import Population, Values, usable
-from ..tensors import map_nested
+from ..tensors import constant, map_nested, may_hold
 from . import selection
 
 
@@ -28,7 +28,8 @@ class Random:
         """Uniform on ``0, ..., high - 1``."""
         dtype = torch.float32 if high <= 2**12 else torch.float64
         fraction = torch.rand(shape, dtype=dtype, device=self._device)
-        return (fraction * high).long().clamp(max=high - 1)
+        scaled = fraction.mul_(constant(high, fraction)).clamp_max_(high - 1)
+        return (scaled.int() if high < 2**31 else scaled).long()  # only int32 vectorises
 
     def roulette(self, log_weights: Tensor) -> Tensor:
         """One independent draw by weight for each particle, ``(particles, batch)``."""
@@ -189,5 +190,5 @@ class Resampler:
 
 def only_where(condition: Tensor | bool, changed: Population, unchanged: Population) -> Population:
     if isinstance(condition, Tensor):
-        return changed.where(condition, unchanged)
+        return changed.where(condition, unchanged) if may_hold(~condition) else changed
     return changed if condition else unchanged

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arguments import check_number
 from ..population import Population
-from ..tensors import gather, map_nested, select
+from ..tensors import gather, map_nested, may_be_nonfinite, select
 from . import selection
 from .hook import Context, Random, Resampler
 from .space import Sites, Space, read_sites
@@ -17,9 +17,10 @@ def moved_copies(
     population: Population, space: Space, positions: Tensor, origins: Tensor
 ) -> Population:
     """Equally weighted copies of ``origins`` at ``positions``; an infeasible move is undone."""
-    copies = population.resampled(origins)
     moved = space.evaluate(positions, origins)
-    feasible = moved.log_weights.isfinite()
+    if not may_be_nonfinite(moved.log_weights):
+        return moved.population(population._equal_weights(origins))
+    copies, feasible = population.resampled(origins), moved.log_weights.isfinite()
 
     def choose(new: Tensor, old: Tensor) -> Tensor:
         return select(feasible, new, old)

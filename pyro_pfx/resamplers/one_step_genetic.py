@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_number, check_probability
-from ..tensors import gather
+from ..tensors import constant, detached, gather, indicator
 from .hook import Random
 from .search import Fitness, Found, Search, best_of
 from .space import Sites
@@ -52,13 +52,19 @@ class OneStepGenetic(Search):
     def search(self, positions: Tensor, fitness: Fitness, random: Random) -> Found:
         score = fitness.initial + fitness.carried
         taking_part, alpha, mutating, pull = random.uniform(4, *score.shape, 1)
-        velocity = (1 - alpha) * (gather(positions, random.roulette(score)) - positions)
-        spread = self.mutation_scale * positions.detach().std(0, correction=0)
-        noise = spread * random.normal(*positions.shape)
-        velocity = velocity + (mutating < self.mutation_probability) * noise
-        elapsed = (fitness.time / self.horizon).clamp(max=1)
-        inertia = self.inertia + (self.final_inertia - self.inertia) * elapsed
-        towards_best = self.social * pull * (best_of(positions, score) - positions)
-        trial = positions + inertia * velocity + towards_best
-        better = (fitness(trial) > fitness.initial).unsqueeze(-1)
-        return torch.where(better & (taking_part < self.participation), trial, positions)
+        to_partner = gather(positions, random.roulette(score)) - positions
+        noise = detached(positions).std(0, correction=0) * random.normal(*positions.shape)
+        velocity = to_partner.addcmul(alpha, to_partner, value=-1).addcmul(
+            indicator(torch.lt, mutating, self.mutation_probability),
+            noise,
+            value=self.mutation_scale,
+        )
+        fall = (self.final_inertia - self.inertia) / self.horizon
+        inertia = constant(self.inertia, score).add(
+            fitness.time.clamp_max(self.horizon), alpha=fall
+        )
+        move = (inertia * velocity).addcmul(
+            pull, best_of(positions, score) - positions, value=self.social
+        )
+        trial = positions.addcmul(indicator(torch.lt, taking_part, self.participation), move)
+        return torch.where((fitness(trial) > fitness.initial).unsqueeze(-1), trial, positions)

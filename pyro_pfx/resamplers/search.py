@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_flag, check_number
-from ..population import Population, normalise, usable
-from ..tensors import gather, may_hold
+from ..population import Population, usable
+from ..tensors import detached, gather, may_be_nonfinite, may_hold
 from .hook import Context, Random, Resampler, only_where
 from .space import Chosen, Sites, Space, read_sites
 
@@ -28,8 +28,8 @@ class Fitness:
 
     def __init__(self, space: Space, context: Context, posterior: bool) -> None:
         self._space, self._context, self._posterior = space, context, posterior
-        self.initial = context.proposed(density=posterior).log_target.detach()
-        self.carried = context.parents.log_weights.detach()
+        self.initial = detached(context.proposed(density=posterior).log_target)
+        self.carried = detached(context.parents.log_weights)
 
     @property
     def time(self) -> Tensor:
@@ -38,8 +38,8 @@ class Fitness:
 
     def __call__(self, positions: Tensor, origins: Tensor | None = None) -> Tensor:
         """``origins`` says which starting particle each position descends from, if not its own."""
-        found = self._space.evaluate(positions.detach(), origins, density=self._posterior)
-        return found.log_target.detach()
+        found = self._space.evaluate(detached(positions), origins, density=self._posterior)
+        return detached(found.log_target)
 
 
 class Search(Resampler):
@@ -94,10 +94,11 @@ class Search(Resampler):
         log_weights = usable(found.log_weights)
         if origins is None:  # otherwise selection has spent the carried weights
             log_weights = log_weights + context.parents.log_weights
-        _, log_weights, log_total = normalise(log_weights)
+        moved = found.population(log_weights)
+        if may_be_nonfinite(moved.log_total):
+            wanted = moved.log_total.isfinite() & wanted
         # The likelihood is the one from before the search; after it, it would be inflated.
-        moved = found.population(log_weights + population.log_total)
-        return only_where(log_total.isfinite() & wanted, moved, population)
+        return only_where(wanted, moved._with_total(population.log_total), population)
 
 
 def read_bounds(bounds: Sequence[float] | None) -> Bounds:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..population import normalise
+from ..population import relative_weights
 from ..tensors import FEW, as_array, flat_index
 
 _FRACTION = 48  # bits behind the point, which leaves room for FEW in an int64
@@ -39,8 +39,23 @@ def _from_ends(ends: Tensor, count: int) -> Tensor:
 def locate(weights: Tensor, points: Tensor, count: int) -> Tensor:
     """The particle whose share of the unit interval holds each of ``count`` points."""
     cumulative = _cumulative(weights)
+    ends = as_array(cumulative) if weights.shape[1] == 1 and count > FEW // 8 else None
+    if ends is not None and ends[-1, 0] == 1:  # and not NaN
+        return torch.from_numpy(_locate_in_numpy(ends[:, 0], points.numpy()[:, 0]))
     index = torch.searchsorted(cumulative.T.contiguous(), points.T.contiguous(), right=True)
     return index.T.clamp(max=len(cumulative) - 1)
+
+
+def _locate_in_numpy(ends: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A table of equally long intervals leaves few points to a binary search, which is slow."""
+    size = 1 << len(ends).bit_length()  # a power of two scales without rounding
+    ends_in = np.bincount((ends * size).astype(np.int32) + 1, minlength=size + 1)
+    index = ends_in.cumsum().take((points * size).astype(np.int32))
+    for _ in range(2):
+        index += ends.take(index) <= points
+    rest = np.flatnonzero(ends.take(index) <= points)
+    index[rest] = ends.searchsorted(points[rest], "right")
+    return index[:, None]
 
 
 def systematic(weights: Tensor, count: int | None = None) -> Tensor:
@@ -93,7 +108,7 @@ def multinomial(weights: Tensor) -> Tensor:
 
 def roulette(log_weights: Tensor) -> Tensor:
     """Independent draws, in the order in which they are made."""
-    weights = normalise(log_weights.detach())[0]
+    weights = relative_weights(log_weights.detach())[0]
     return locate(weights, _uniform(weights, len(weights)), len(weights))
 
 

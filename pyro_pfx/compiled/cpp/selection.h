@@ -84,12 +84,17 @@ void locate(
     std::fill(first.begin(), first.end(), last);
     double sum = 0;
     for (int64_t i = 0; i < last; i++) ends[i] = sum += weights[i * batch + b] * scale;
+    ends[last] = std::numeric_limits<double>::quiet_NaN();  // which no point is past
     for (int64_t i = last - 1; i >= 0; i--) first[interval(ends[i])] = i;
     for (int64_t k = particles; k >= 0; k--) first[k] = std::min(first[k], first[k + 1]);
     for (int64_t m = 0; m < count; m++) {
       const double at = points[m * batch + b] * particles;
       const int32_t* range = &first[interval(at)];
-      index[m * batch + b] = std::upper_bound(&ends[range[0]], &ends[range[1]], at) - ends.data();
+      const double* end = &ends[range[0]];
+      end += *end <= at;  // without a branch, which would be mispredicted
+      end += *end <= at;
+      if (*end <= at) end = std::upper_bound(end, &std::as_const(ends)[range[1]], at);
+      index[m * batch + b] = end - ends.data();
     }
   }
 }
