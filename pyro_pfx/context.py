@@ -1,5 +1,6 @@
 """Answers a hook's questions by running the model's step again."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property, reduce
 from typing import Any
@@ -139,7 +140,9 @@ class StepContext:
 
     def _evaluate_in_pieces(self, origins: Tensor, given: Given, density: bool) -> Candidates:
         count = len(origins)
-        size = min(self._piece, count) or len(self.parents)
+        size = (
+            math.ceil(count / math.ceil(count / self._piece)) if self._piece else len(self.parents)
+        )
         if size == count:
             return self._evaluate(origins, given, density)
         pieces = []

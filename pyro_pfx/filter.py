@@ -17,12 +17,12 @@ from .memory import check_fits
 from .outcome import Outcome
 from .population import Population
 from .progress import progress
-from .randomness import PrivateStream, stream_key
+from .randomness import stream_key
 from .recording import Recorder
-from .result import FilterResult, History
+from .result import FilterResult
 from .snapshot import Snapshot
 from .state import Layout, State
-from .stepping import Step
+from .stepping import Attempt, Step
 from .summary import summarise
 from .validation import OwnValidation
 
@@ -277,13 +277,6 @@ class SMCFilter:
         check_fits("the history of the particles", size, self._like.device, advice)
 
     def _result(self, recorder: Recorder, series: Series) -> FilterResult:
-        history = None
-        if self.keep_history:
-            particles, log_weights = (
-                recorder.particles("particles"),
-                recorder.particles("log_weights")[None],
-            )
-            history = History(particles, log_weights, recorder.field("distinct")[None])
         return FilterResult(
             mean=recorder.field("mean"),
             variance=recorder.field("variance"),
@@ -294,7 +287,7 @@ class SMCFilter:
             evaluations=self._evaluations,
             diagnostics=recorder.field("diagnostics"),
             index=series.index,
-            _history=history,
+            _history=recorder.history() if self.keep_history else None,
         )
 
     def _new_init(
@@ -308,9 +301,9 @@ class SMCFilter:
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
         step, held = self._new_init(args, kwargs)
-        with _Attempt(step, key):
+        with Attempt(step, key):
             outcome = step.run({})
-            parents = Population({}, self._equal_weights(outcome, held))
+            parents = Population({}, outcome.equal_weights(held))
             taken = self._weigh(step, parents, outcome, ())
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
@@ -319,15 +312,6 @@ class SMCFilter:
         self._accept_step(step, taken)
         return taken
 
-    def _equal_weights(self, outcome: Outcome, held: Tensor | None) -> Tensor:
-        tensors = outcome.tensors()
-        like = widest(tensors)
-        if like is None:
-            like = torch.empty((), device=tensors[0].device if tensors else None)
-            like = like if held is None else held
-        dtype = torch.promote_types(like.dtype, torch.float32)
-        return like.new_full(self._layout.grid, -math.log(self.num_particles), dtype=dtype)
-
     def _try_step(
         self,
         args: tuple[Any, ...],
@@ -335,10 +319,13 @@ class SMCFilter:
         known_increment: Tensor | None = None,
         parents: Population | None = None,
     ) -> tuple[Step, Advance]:
-        """``known_increment`` is from a compiled attempt that failed, and has to be explained."""
+        """``known_increment`` is from a compiled attempt that failed, and has to be explained.
+
+        ``parents`` saves reading the state, where the user cannot have changed it.
+        """
         step = self._new_step(self._steps + 1, args, kwargs)
         parents = self._population() if parents is None else parents
-        with _Attempt(step, self._key):
+        with Attempt(step, self._key):
             outcome = step.run(parents.state, log_weights=self.state._log_weights)
             taken = self._weigh(step, parents, outcome, self._past)
             if known_increment is not None:
@@ -379,16 +366,3 @@ class SMCFilter:
     def _install(self, population: Population) -> None:
         self.state._show(self._layout, population.state, population.log_weights)
         self._notes = population.notes
-
-
-class _Attempt(PrivateStream):
-    """Runs in the step's own random stream, and undoes its effect on the model if it fails."""
-
-    def __init__(self, step: Step, key: int) -> None:
-        super().__init__(key, step.number)
-        self._before = step.before
-
-    def __exit__(self, *error: object) -> None:
-        super().__exit__()
-        if error[0] is not None:
-            self._before.restore()

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .densities import log_density
+from .inputs import widest
 from .population import Values, add_to_living
 from .shapes import sum_plates
 from .state import Layout
@@ -126,10 +127,16 @@ class Outcome:
         else:
             self.observed = (sum_plates(present, self.layout) > 0).any(0) | self.observed
 
-    def tensors(self) -> list[Tensor]:
-        """The results, from which the model's device and precision can be read."""
+    def equal_weights(self, held: Tensor | None) -> Tensor:
+        """Log-weights on the device and in the precision of the results, or else of ``held``."""
         weights = [term.log_weights for term in self.terms]
-        return [*self.state.values(), *(site.value for site in self.sites.values()), *weights]
+        tensors = [*self.state.values(), *(site.value for site in self.sites.values()), *weights]
+        like = widest(tensors)
+        if like is None:
+            like = torch.empty((), device=tensors[0].device if tensors else None)
+            like = like if held is None else held
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return like.new_full(self.layout.grid, -math.log(self.layout.particles), dtype=dtype)
 
     def weigh(self, carried: Tensor) -> Tensor:
         """``carried`` plus this step's terms, for the particles that are not yet at -inf."""

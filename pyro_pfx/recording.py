@@ -1,6 +1,7 @@
 """Collects the rows of a run into tensors."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -24,6 +25,15 @@ class Columns(dict[Any, Tensor]):
         if key in self.ragged:
             raise KeyError(f"state[{key!r}] changes shape over time, so it has no rows to stack")
         raise KeyError(f"{key!r}; the keys are {list(self)}")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """The weighted particles of every step, ``(steps, particles, [batch,] ...)``."""
+
+    particles: Columns
+    log_weights: Tensor
+    distinct: Tensor
 
 
 class Recorder:
@@ -82,6 +92,10 @@ class Recorder:
             ]
             columns[key] = self._layout.outward(parts[0] if len(parts) == 1 else torch.cat(parts))
         return columns
+
+    def history(self) -> History:
+        log_weights, distinct = self.particles("log_weights"), self.field("distinct")
+        return History(self.particles("particles"), log_weights[None], distinct[None])
 
     def particles(self, name: str) -> Columns:
         """A field with a value for each particle: ``(steps, particles, [batch,] ...)``."""

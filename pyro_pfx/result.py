@@ -10,19 +10,10 @@ from torch import Tensor
 
 from .arguments import check_probability
 from .population import effective_size, moments, normalise, quantiles
-from .recording import Columns
+from .recording import Columns, History
 from .tensors import align, as_rows, gather
 
 _MODE_CANDIDATES = 128
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class History:
-    """The weighted particles of every step, ``(steps, particles, [batch,] ...)``."""
-
-    particles: Columns
-    log_weights: Tensor
-    distinct: Tensor
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -42,7 +42,7 @@ def simulate(
     with PrivateStream(stream_key(seed, "simulate")):
         start, held = smc._new_init(tuple(init_args), {})
         outcome = _draw(start, {})
-        drawn = draw_steps(smc, outcome.state, rows.like(smc._equal_weights(outcome, held)), 1)
+        drawn = draw_steps(smc, outcome.state, rows.like(outcome.equal_weights(held)), 1)
     recorder = Recorder(smc._layout)
     for values in drawn:
         recorder.add_row({("value", name): value[0] for name, value in values.items()})

@@ -31,7 +31,7 @@ def collect(taken: Advance, settings: Settings) -> Record:
         dead = taken.log_increment == -math.inf
         record["log_weights", None] = torch.where(dead, -math.inf, weighted.log_weights).T
         for key, value in weighted.state.items():
-            record["particles", key] = value.transpose(0, 1)
+            record["particles", key] = value.transpose(0, 1).clone()  # the model may hold it
     return record
 
 

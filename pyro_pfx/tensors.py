@@ -99,7 +99,7 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
     if value.numel() == value.shape[0] and is_readable(value):  # one number for each particle
-        if index.shape[0] <= FEW // 4:  # one call, but slower at its work
+        if index.shape[0] <= FEW // 4 and index.dtype == torch.int64:  # one call, if a slower one
             return value.take(align(index, value))
         return value.view(-1).index_select(0, index.view(-1)).view(-1, *value.shape[1:])
     rows = value.flatten(0, 1).index_select(0, flat_index(index))

@@ -114,13 +114,13 @@ class _Splitter:
         if node.target not in (aten.select.int, aten.sum.dim_IntList, aten.any.dim):
             return None
         last = len(_shape(source)) - 1
-        if _dimensions(node, 1, last + 1) != {last}:
+        if not _is_narrow(source) or _dimensions(node, 1, last + 1) != {last}:
             return None
         if source.meta["val"].dtype != node.meta["val"].dtype:
             return None
         if node.target is aten.select.int:
             result = self._all(source)[node.args[2]]  # type: ignore[index]
-        else:  # adding truth values is `or`
+        else:
             combine = aten.logical_or.default if node.target is aten.any.dim else aten.add.Tensor
             result = functools.reduce(functools.partial(self._call, combine), self._all(source))
         if len(_shape(node)) == last:
@@ -166,7 +166,7 @@ class _Splitter:
         return self._each(node, args) if target in _DIMENSIONS else None
 
     def _rearrange_last(self, node: fx.Node, args: list[Any]) -> list[fx.Node] | None:
-        if node.target is aten.slice.Tensor:
+        if node.target is aten.slice.Tensor and _is_narrow(args[0]):
             return self._all(args[0])[slice(*[*args[2:], None, None][:3])]
         if node.target is aten.select_scatter.default:
             components = self._all(args[0])

@@ -55,15 +55,13 @@ class Genetic(Search):
         return positions if origins is None else (positions, origins)
 
     def _cross(self, positions: Tensor, random: Random) -> Tensor:
-        """Neighbours are a random pair, since roulette draws are independent."""
+        """The two halves make random pairs, since roulette draws are independent."""
         count, batch, _ = positions.shape
-        chance = random.uniform((count + 1) // 2, batch, 1)[: count // 2]
-        first, second = slice(0, count - 1, 2), slice(1, count, 2)
-        crossing = indicator(torch.lt, chance, self.crossover_probability)
-        pull, children = crossing * (positions[second] - positions[first]), positions.clone()
-        children[first].add_(pull, alpha=1 - self.alpha)
-        children[second].sub_(pull, alpha=1 - self.alpha)
-        return children
+        first, second, odd = positions.split([count // 2, count // 2, count % 2])
+        chance = random.uniform(count // 2, batch, 1)
+        pull = indicator(torch.lt, chance, self.crossover_probability) * (second - first)
+        share = 1 - self.alpha
+        return torch.cat([first.add(pull, alpha=share), second.sub(pull, alpha=share), odd])
 
     def _mutate(self, positions: Tensor, random: Random) -> Tensor:
         chance = random.uniform(*positions.shape[:2], 1)

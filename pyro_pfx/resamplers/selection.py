@@ -72,7 +72,9 @@ def systematic(weights: Tensor, count: int | None = None) -> Tensor:
 @_replaceable
 def spaced_points(weights: Tensor, offset: Tensor, count: int) -> Tensor:
     """The index in which particle ``i`` has copies up to ``⌊count Σ w + offset⌋``."""
-    ends = _cumulative(weights).mul_(count).add_(offset)
+    total = weights.detach().to(torch.float64, copy=True).cumsum_(0)
+    scale = count * (1 + 2**-50) / total[-1]  # rounded up, so that the last end reaches `count`
+    ends = torch.addcmul(offset, total, scale, out=total)
     return _from_ends(ends.int() if count < 2**31 - 1 else ends.long(), count)  # int32 vectorises
 
 

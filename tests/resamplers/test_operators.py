@@ -53,10 +53,10 @@ def search(method, points, peak, *draws):
 
 
 def test_genetic(dtype):
-    # Selection gives 8, 4, 0, 8. The first pair crosses, and the last particle mutates by 2 × 0.5.
+    # Selection gives 8, 0, 4, 8. The first and third cross, and the last mutates by 2 × 0.5.
     method = resamplers.Genetic(1, alpha=0.75, mutation_variance=4.0)
-    draws = [2, 1, 0, 2], [0.89, 0.91], [0.5, 0.5, 0.11, 0.09], 0.5
-    assert search(method, [0.0, 4.0, 8.0, 12.0], 0.0, *draws) == pytest.approx([7, 5, 0, 9])
+    draws = [2, 0, 1, 2], [0.89, 0.91], [0.5, 0.5, 0.11, 0.09], 0.5
+    assert search(method, [0.0, 4.0, 8.0, 12.0], 0.0, *draws) == pytest.approx([7, 0, 5, 9])
 
 
 def test_binary_genetic(dtype):

@@ -24,7 +24,8 @@ C10_ALWAYS_INLINE Floats polynomial(const Floats& x, float highest, Rest... rest
 
 // 2^n * e^r for a whole n within ±252 and |r| <= ln(2) / 2, by Taylor's series.
 C10_ALWAYS_INLINE Floats scaled_exp(const Floats& n, const Floats& r) {
-  const Floats series = polynomial(r, 1 / 5040.f, 1 / 720.f, 1 / 120.f, 1 / 24.f, 1 / 6.f, .5f, 1.f, 1.f);
+  const Floats series =
+      polynomial(r, 1 / 5040.f, 1 / 720.f, 1 / 120.f, 1 / 24.f, 1 / 6.f, .5f, 1.f, 1.f);
   const auto power = [](const Words& exponent) {
     return at::vec::cast<float>((exponent + Words(127)) << Words(23));
   };

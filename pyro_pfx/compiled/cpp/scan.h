@@ -39,7 +39,7 @@ class Column {
  private:
   static std::vector<int64_t> contiguous_strides(const std::vector<int64_t>& sizes) {
     std::vector<int64_t> strides(sizes.size(), 1);
-    for (size_t dim = sizes.size() - 1; dim > 0; dim--) strides[dim - 1] = strides[dim] * sizes[dim];
+    for (size_t i = sizes.size() - 1; i > 0; i--) strides[i - 1] = strides[i] * sizes[i];
     return strides;
   }
 

@@ -1,5 +1,5 @@
-// Resampling and its gradient; operators.py has each function in torch.
-// Tensors are contiguous (particles, batch). Whatever the weights hold, every index is in range.
+// Resampling and its gradient; operators.py has each function in torch. Weights are contiguous
+// (particles, batch). Whatever they hold, every index is in range.
 
 namespace pfx {
 
@@ -9,11 +9,24 @@ struct Filters {
   const Weight* weights;
   int64_t particles, batch;
 
-  // Writes floor(count * (weight of the particles before i) / total + offset) = place as
-  // index[place] = i, and fills the gaps. Of particles with one place, the last has the weight.
+  double total(int b) const {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int64_t i = 0; i < particles; i++) sum += weights[i * batch + b];
+    return sum;
+  }
+
+  // Rounding may leave room after the last live particle, which must go to no other.
+  int64_t last_live(int b) const {
+    int64_t last = particles - 1;
+    while (last > 0 && !(weights[last * batch + b] > 0)) last--;
+    return last;
+  }
+
+  // Each particle marks the place where its copies start, in an `index` of zeros. One that gets
+  // none is overwritten by the next. Positions are in fixed point, since integers sum faster.
   void spaced_points(const double* offsets, int64_t count, int32_t* index) const {
-    int fraction = 61;  // in fixed point, since integers are summed three times as fast
-    for (int64_t rest = count; rest; rest >>= 1) fraction--;
+    const int fraction = 60 - std::ilogb(double(count));
     const double unit = std::ldexp(1.0, fraction);
     double scale[Width];
     uint64_t position[Width];
@@ -30,26 +43,14 @@ struct Filters {
         position[b] += int64_t(weights[i * batch + b] * scale[b] + 0.5);
       }
     }
+    fill_gaps(index, count, batch);
+  }
+
+  static void fill_gaps(int32_t* marks, int64_t count, int64_t stride) {
     int32_t highest[Width] = {};
-    for (int64_t place = 0; place < count; place++) {
-      for (int b = 0; b < Width; b++) {
-        int32_t& mark = index[place * batch + b];
-        mark = highest[b] = std::max(highest[b], mark);
-      }
+    for (int64_t place = 0; place < count; place++, marks += stride) {
+      for (int b = 0; b < Width; b++) marks[b] = highest[b] = std::max(highest[b], marks[b]);
     }
-  }
-
-  double total(int b) const {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (int64_t i = 0; i < particles; i++) sum += weights[i * batch + b];
-    return sum;
-  }
-
-  int64_t last_live(int b) const {
-    int64_t last = particles - 1;
-    while (last > 0 && !(weights[last * batch + b] > 0)) last--;
-    return last;
   }
 };
 
@@ -57,52 +58,57 @@ template <typename Weight>
 void spaced_points(
     const Weight* weights, int64_t particles, int64_t batch, const double* offsets, int64_t count,
     int32_t* index) {
-  constexpr int kWidth = 8;
+  using One = Filters<1, Weight>;
+  using Eight = Filters<8, Weight>;
   std::fill_n(index, count * batch, 0);
-  if (batch == 1) return Filters<1, Weight>{weights, particles, 1}.spaced_points(offsets, count, index);
+  if (batch == 1) return One{weights, particles, 1}.spaced_points(offsets, count, index);
   int64_t b = 0;
-  for (; b + kWidth <= batch; b += kWidth) {
-    Filters<kWidth, Weight>{weights + b, particles, batch}.spaced_points(offsets + b, count, index + b);
+  for (; b + 8 <= batch; b += 8) {
+    Eight{weights + b, particles, batch}.spaced_points(offsets + b, count, index + b);
   }
   for (; b < batch; b++) {
-    Filters<1, Weight>{weights + b, particles, batch}.spaced_points(offsets + b, count, index + b);
+    One{weights + b, particles, batch}.spaced_points(offsets + b, count, index + b);
   }
 }
 
-// A table of the first particle in each of equally long intervals narrows each search to about two.
+// A table of the particle at the start of each of equally long intervals leaves little to search.
 template <typename Weight>
 void locate(
     const Weight* weights, int64_t particles, int64_t batch, const double* points, int64_t count,
     int32_t* index) {
+  using One = Filters<1, Weight>;
+  const int64_t intervals = 2 * particles;
+  const auto interval = [=](double at) { return std::min<uint64_t>(int64_t(at), intervals); };
   std::vector<double> ends(particles);
-  std::vector<int32_t> first(particles + 2);
-  const auto interval = [&](double at) { return at > 0 ? int64_t(std::min<double>(at, particles)) : 0; };
   for (int64_t b = 0; b < batch; b++) {
-    const Filters<1, Weight> filter{weights + b, particles, batch};
-    const double scale = particles / filter.total(0);
+    const One filter{weights + b, particles, batch};
+    const double scale = intervals / filter.total(0);
     const int64_t last = filter.last_live(0);
-    std::fill(first.begin(), first.end(), last);
+    std::vector<int32_t> first(intervals + 2);
     double sum = 0;
-    for (int64_t i = 0; i < last; i++) ends[i] = sum += weights[i * batch + b] * scale;
+    for (int64_t i = 0; i < last; i++) {
+      ends[i] = sum += weights[i * batch + b] * scale;
+      first[interval(sum) + 1] = i + 1;
+    }
     ends[last] = std::numeric_limits<double>::quiet_NaN();  // which no point is past
-    for (int64_t i = last - 1; i >= 0; i--) first[interval(ends[i])] = i;
-    for (int64_t k = particles; k >= 0; k--) first[k] = std::min(first[k], first[k + 1]);
+    One::fill_gaps(first.data(), first.size(), 1);
     for (int64_t m = 0; m < count; m++) {
-      const double at = points[m * batch + b] * particles;
+      const double at = points[m * batch + b] * intervals;
       const int32_t* range = &first[interval(at)];
-      const double* end = &ends[range[0]];
+      double* end = &ends[range[0]];
       end += *end <= at;  // without a branch, which would be mispredicted
       end += *end <= at;
-      if (*end <= at) end = std::upper_bound(end, &std::as_const(ends)[range[1]], at);
+      if (*end <= at) end = std::upper_bound(end, std::max(end, &ends[range[1]]), at);
       index[m * batch + b] = end - ends.data();
     }
   }
 }
 
 template <typename Value>
-void add_rows(AtenTensorHandle sum, AtenTensorHandle base, AtenTensorHandle index, AtenTensorHandle rows) {
-  const int64_t size = ask(aoti_torch_get_numel, base), height = ask(aoti_torch_get_sizes, base)[0];
-  const int64_t count = ask(aoti_torch_get_numel, index), width = height ? size / height : 0;
+void add_rows(
+    AtenTensorHandle sum, AtenTensorHandle base, AtenTensorHandle index, AtenTensorHandle rows) {
+  const int64_t size = ask(aoti_torch_get_numel, base), count = ask(aoti_torch_get_numel, index);
+  const int64_t height = ask(aoti_torch_get_sizes, base)[0], width = height ? size / height : 0;
   const int64_t* places = data<int64_t>(index);
   const Value* row = data<Value>(rows);
   Value* total = data<Value>(sum);
@@ -114,13 +120,9 @@ void add_rows(AtenTensorHandle sum, AtenTensorHandle base, AtenTensorHandle inde
   }
 }
 
-inline bool is_double(AtenTensorHandle tensor) {
-  return ask(aoti_torch_get_dtype, tensor) == aoti_torch_dtype_float64();
-}
-
-template <typename Select>
+template <typename Function>
 AOTITorchError select(
-    AtenTensorHandle index, AtenTensorHandle weights, AtenTensorHandle draws, Select function) {
+    AtenTensorHandle index, AtenTensorHandle weights, AtenTensorHandle draws, Function function) {
   const int64_t* sizes = ask(aoti_torch_get_sizes, weights);
   const int64_t count = ask(aoti_torch_get_sizes, index)[0];
   const auto apply = [&](const auto* values) {
@@ -133,6 +135,7 @@ AOTITorchError select(
 }  // namespace pfx
 
 // Inductor calls a function under its own name only if that has this prefix.
+
 template <typename... Tensors>
 AOTITorchError aoti_torch_pfx_spaced_points(const Tensors&... tensors) {
   return pfx::select(tensors..., [](auto... arguments) { pfx::spaced_points(arguments...); });

@@ -24,6 +24,10 @@ inline int64_t bytes(AtenTensorHandle tensor) {
   return ask(aoti_torch_get_numel, tensor) * aoti_torch_dtype_element_size(dtype);
 }
 
+inline bool is_double(AtenTensorHandle tensor) {
+  return ask(aoti_torch_get_dtype, tensor) == aoti_torch_dtype_float64();
+}
+
 inline bool is_contiguous(AtenTensorHandle tensor) {
   return ask(aoti_torch_is_contiguous, tensor);
 }
