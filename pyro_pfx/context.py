@@ -139,10 +139,9 @@ class StepContext:
         return self._candidates(outcome, origins, density)
 
     def _evaluate_in_pieces(self, origins: Tensor, given: Given, density: bool) -> Candidates:
-        count = len(origins)
-        size = (
-            math.ceil(count / math.ceil(count / self._piece)) if self._piece else len(self.parents)
-        )
+        count, size = len(origins), len(self.parents)
+        if self._piece:  # equal pieces, so that the last needs little padding
+            size = math.ceil(count / math.ceil(count / self._piece))
         if size == count:
             return self._evaluate(origins, given, density)
         pieces = []

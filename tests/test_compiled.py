@@ -1,3 +1,4 @@
+import collections
 import math
 import random
 
@@ -259,6 +260,48 @@ def test_a_forward_hook_is_noticed():
     assert run(model).mean["x"][0] == 0
     layer.register_forward_hook(lambda module, given, result: result + 2)
     assert run(model).mean["x"][0] == 2
+
+
+def test_changes_between_online_steps_are_noticed(monkeypatch):
+    layer, rows, held, number = torch.nn.Identity(), [0.0], torch.zeros(1), 0.0
+
+    def read(model, default=0.0):
+        return layer(held.sum()) + sum(rows) + number + default + getattr(model, "extra", 0.0)
+
+    def rebind():
+        nonlocal number
+        number = 1.0
+
+    smc = pfx.SMCFilter(Reader(read), num_particles=2, compile=True)
+    changes = [
+        rebind,
+        lambda: rows.append(1.0),
+        lambda: layer.register_forward_hook(lambda module, given, result: result + 1),
+        lambda: setattr(held, "data", torch.full((2,), 0.5)),
+        lambda: setattr(read, "__defaults__", (1.0,)),
+        lambda: monkeypatch.setattr(Reader, "extra", 1.0, raising=False),
+        lambda: setattr(smc.model, "extra", 2.0),
+        lambda: setattr(smc, "model", Reader(lambda model: 8.0)),
+    ]
+    smc.init()
+    smc.step(0.0)
+    for count, change in enumerate(changes, 1):
+        change()
+        for _ in range(2):
+            smc.step(0.0)
+            assert smc.state["x"].tolist() == [count] * 2
+
+
+def test_nested_arguments_are_inputs():
+    pair = collections.namedtuple("pair", "first rest")
+    model = Covariate(lambda given: given.first["a"] + given.rest[0] * given.rest[1][0])
+    smc = pfx.SMCFilter(model, num_particles=2, compile=True)
+    smc.init()
+    plans = len(runner._plans)
+    for value in (1, 2, 3):
+        smc.step(pair({"a": torch.tensor(value)}, [2, (value, "label")]))
+        assert smc.state["x"][0] == 3 * value
+    assert len(runner._plans) <= plans + 1
 
 
 def test_the_pyro_samples_of_a_module_are_inputs():

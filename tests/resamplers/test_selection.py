@@ -49,13 +49,14 @@ def test_beyond_the_integers_of_float32(scheme):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("draw", [0.0, 1 - 2**-53])
-def test_extreme_draws_choose_no_dead_particle(scheme, draw, monkeypatch):
+@pytest.mark.parametrize(("repeats", "batch"), [(1, 1), (1, 2), (700, 1)])
+def test_extreme_draws_choose_no_dead_particle(scheme, draw, repeats, batch, monkeypatch):
     def extreme(like, count):
-        values = torch.full((count, 1), draw, dtype=torch.float64)
+        values = torch.full((count, batch), draw, dtype=torch.float64)
         return values if count != len(like) + 1 else values.index_fill(0, torch.tensor([3]), 0.5)
 
     monkeypatch.setattr(selection, "_uniform", extreme)
-    weights = torch.tensor([0, 0.1, 0, 0.7, 0.2, 0])[:, None]
+    weights = torch.tensor([0, 0.1, 0, 0.7, 0.2, 0])[:, None].repeat(repeats, batch) / repeats
     assert (weights[SCHEMES[scheme](weights)[:, 0]] > 0).all()
 
 
@@ -107,3 +108,16 @@ def test_distinct_particles(rows):
     table = torch.tensor(rows, dtype=torch.float32)[:, None]
     population = Population({"a": table[..., :2], "b": table[..., 2].bool()}, table[..., 0] * 0)
     assert count_distinct(population).item() == len(set(rows))
+
+
+@pytest.mark.parametrize("sharpness", [0.0, 1.0, 30.0])
+@pytest.mark.parametrize("count", [7, 5000])
+def test_one_filter_is_resampled_like_one_of_a_batch(sharpness, count, dtype, monkeypatch):
+    """On the CPU the first goes through NumPy."""
+    draws = torch.rand(count, 1, dtype=torch.float64)
+    monkeypatch.setattr(
+        selection, "_uniform", lambda like, rows: draws[:rows].expand_as(like[:rows])
+    )
+    weights = (sharpness * torch.randn(count, 1)).softmax(0)
+    for scheme in (selection.systematic, SCHEMES["roulette"]):
+        assert torch.equal(scheme(weights), scheme(weights.expand(-1, 2))[:, :1])

@@ -1,0 +1,96 @@
+"""The eager path's savings must not show in any result."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_pfx as pfx
+from pyro_pfx import normal
+from pyro_pfx.population import moments
+
+from .helpers import Walk, assert_same, observing, plane, plane_data
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (3,), (5, 1), (5, 3)])
+@pytest.mark.parametrize("learned", [False, True])
+def test_the_normal_is_torchs(shape, learned, dtype):
+    loc, scale = torch.randn(5, 3, requires_grad=True), torch.rand(shape).requires_grad_(learned)
+    fn, value = dist.Normal(loc, scale), torch.randn(3)
+    results = []
+    for draw, density in ((normal.draw, normal.log_density), (type(fn).rsample, type(fn).log_prob)):
+        torch.manual_seed(1)
+        found = draw(fn), density(fn, value)
+        total = found[0].square().sum() + found[1].sum()
+        results.append([*found, *torch.autograd.grad(total, [loc, scale][: 1 + learned])])
+    torch.testing.assert_close(*results, rtol=100 * torch.finfo(dtype).eps, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [0.0, -1.0, math.nan])
+def test_a_bad_scale_is_named(scale, compile):
+    smc = pfx.SMCFilter(observing(lambda x: dist.Normal(x, scale)), compile=compile)
+    with pytest.raises(ValueError, match=r"'y' at step 1.*scale of Normal"):
+        smc.run([0.5])
+
+
+def test_a_subclass_of_the_normal_keeps_its_own_ways():
+    class Shifted(dist.Normal):
+        def rsample(self, sample_shape=()):
+            return self.loc + 1
+
+        def log_prob(self, value):
+            return super().log_prob(value) + 2
+
+    class Model(Walk):
+        def step(self, state, y):
+            state["x"] = pyro.sample("x", Shifted(0 * state["x"], 1.0))
+            pyro.sample("y", Shifted(state["x"], 1.0), obs=y)
+
+    result = pfx.SMCFilter(Model()).run([1.0])
+    assert result.log_likelihood.item() == pytest.approx(2 - 0.5 * math.log(2 * math.pi), abs=1e-5)
+
+
+@pytest.mark.parametrize("particles", [30, 3000])
+def test_gradients_leave_the_forward_pass_alone(particles, dtype):
+    def run(learned):
+        model = pfx.models.LocalLevel(*torch.tensor([1.3, 0.7], requires_grad=learned))
+        smc = pfx.SMCFilter(model, None, particles, seed=0, differentiable=learned)
+        return smc.run(torch.arange(30.0).sin())
+
+    assert_same(run(True), run(False))
+
+
+@pytest.mark.parametrize(("particles", "batch"), [(9, None), (9, 3), (3000, None), (9000, None)])
+def test_each_row_has_the_moments_of_its_own_step(particles, batch):
+    smc = pfx.SMCFilter(plane(), None, particles, batch_size=batch, keep_history=True)
+    result = smc.run(plane_data().repeat(4, 1))
+    for step, log_weights in enumerate(result.history.log_weights):
+        weights, value = log_weights.double().exp(), result.history.particles["x"][step].double()
+        mean, variance = moments(value, weights)
+        expected = [mean, variance, 1 / weights.square().sum(0)]
+        found = [result.mean["x"][step], result.variance["x"][step], result.ess[step]]
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
+
+
+def test_a_buffer_that_the_model_reuses_is_recorded_as_it_was():
+    class Clock(Walk):
+        def init(self, state):
+            super().init(state)
+            self.t = torch.tensor(0.0)
+
+        def step(self, state, y):
+            state["t"] = self.t.add_(1).expand_as(state["x"])
+
+    result = pfx.SMCFilter(Clock(), None, 4, keep_history=True).run([0.0] * 3)
+    assert result.mean["t"].tolist() == result.history.particles["t"][:, 0].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("setting", [True, False])
+def test_a_run_leaves_torchs_validation_as_it_was(setting, monkeypatch):
+    base = torch.distributions.Distribution
+    monkeypatch.setattr(base, "_validate_args", setting)
+    with pytest.raises(ValueError, match="step 2"):
+        pfx.SMCFilter(Walk()).run([0.0, math.inf])
+    assert base._validate_args is setting
