@@ -21,10 +21,9 @@ import numpy as np
 from .contenders.problem import PROCESS_SCALE, Problem
 from .timing import peak_megabytes, print_table, seconds
 
-OURS = ("pyro_pfx", "eager")
+OURS = ("pyro_pfx", "eager", "online")
 LIBRARIES = (*OURS, "pyro", "particles", "smcx", "cuthbert")
-BATCHED = (*OURS, "smcx", "cuthbert")
-DIFFERENTIABLE = (*OURS, "smcx", "cuthbert")
+BATCHED = DIFFERENTIABLE = ("pyro_pfx", "eager", "smcx", "cuthbert")
 
 
 class Measured(NamedTuple):
@@ -115,7 +114,7 @@ def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]])
             cells = [f"{times[name]:,.0f}" for name in libraries]
             cells.append(f"{fastest_peer / times['pyro_pfx']:.1f}")
             if "pyro" in libraries:
-                cells.append(f"{times['pyro'] / times['eager']:.1f}")
+                cells += [f"{times['pyro'] / times[name]:.1f}" for name in ("eager", "online")]
             gap = f"{check_agreement(problem, results):.1f}"
             speed.append([problem.model, f"{problem.particles:,}", *cells, gap])
         last = measured[-1].values()
@@ -123,7 +122,9 @@ def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]])
             [problems[0].model, *(f"{m.megabytes:,.0f} MB, {m.cold_seconds:.1f} s" for m in last)]
         )
         cost[-1][1] += f" (first: {measured[0]['pyro_pfx'].cold_seconds:.0f} s)"
-    ratios = ["fastest peer / pyro_pfx", *(["pyro / eager"] if "pyro" in libraries else [])]
+    ratios = ["fastest peer / pyro_pfx"]
+    if "pyro" in libraries:
+        ratios += ["pyro / eager", "pyro / online"]
     print_table(
         f"{title}: µs a step", ["model", "particles", *libraries, *ratios, "gap (s.e.)"], speed
     )

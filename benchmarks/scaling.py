@@ -46,12 +46,13 @@ def searches() -> None:
         if isinstance(pfx.resamplers.get(name), pfx.resamplers.Search):
             again = work(10, 20, resampler=name)().evaluations // (10 * 20) - 1
             costs = []
-            for particles in (1000, 10_000):
-                search, plain = medians(work(particles, 20, resampler=name), work(particles, 20))
+            for particles, compile in ((1000, False), (10_000, False), (10_000, True)):
+                plain = partial(work, particles, 50, compile=compile)
+                search, plain = medians(plain(resampler=name), plain(), repeats=15)
                 costs.append(f"{search / plain:.1f}")
             rows.append([name, again, again + 2, *costs])
-    header = ["search", "evaluations", "plus two", "1,000 particles", "10,000 particles"]
-    print_table("The cost of a published search, in plain eager steps", header, rows)
+    header = ["search", "evaluations", "plus two", "1,000", "10,000", "10,000, compiled"]
+    print_table("The cost of a published search, in plain steps, by particles", header, rows)
 
 
 def online_memory(compile: bool) -> str:
