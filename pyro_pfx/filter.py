@@ -249,18 +249,18 @@ class SMCFilter:
         return self._result(recorder, series)
 
     def _filter(self, series: Series, recorder: Recorder) -> None:
-        parents, settings, rows = self._population(), self._settings, iter(series)
+        parents, settings = self._population(), self._settings
         for row in progress(range(series.length), "filtering"):
             if row < self._steps:
                 continue
             stretch = self._compiler.run(self, series, row) if self._compiler else None
             if stretch is None:
-                step, taken = self._try_step(*next(rows), parents=parents)
+                step, taken = self._try_step(*series.row(row), parents=parents)
                 parents = self._accept_step(step, taken)
                 recorder.add_step(taken, settings)
                 del taken  # so that its tensors do not outlast the next step's
             else:
-                parents, rows = self._accept(stretch), series.rows_from(self._steps)
+                parents = self._accept(stretch)
                 recorder.add_block(stretch.length, stretch.records)
 
     def _begin(

@@ -13,8 +13,6 @@ from torch import Tensor
 
 from .arguments import check_integer
 
-_READ_AHEAD = 256  # rows, which are much cheaper to cut out together
-
 
 def _is_pandas(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "pandas"
@@ -174,22 +172,7 @@ class Series:
         )
 
     def __iter__(self) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
-        return self.rows_from(0)
-
-    def rows_from(self, first: int) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
-        """The arguments of each step from row ``first`` on."""
-        count, columns = len(self.positional), (*self.positional, *self.named.values())
-        rows = (_rows(data, first, self.length) for data in columns)
-        for _, *row in zip(range(first, self.length), *rows, strict=True):
-            yield tuple(row[:count]), dict(zip(self.named, row[count:], strict=True))
-
-
-def _rows(data: Tensor | None, first: int, end: int) -> Iterator[Tensor | None]:
-    if data is None or data.requires_grad:  # autograd forbids changing what unbind returns
-        yield from (None if data is None else data[number] for number in range(first, end))
-    else:
-        for start in range(first, end, _READ_AHEAD):
-            yield from data[start : start + _READ_AHEAD].unbind()
+        return map(self.row, range(self.length))
 
 
 def _read_one(label: str, data: Any) -> Tensor | None:

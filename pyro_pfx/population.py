@@ -13,7 +13,6 @@ from .tensors import (
     as_rows,
     cast,
     constant,
-    detached,
     gather,
     is_readable,
     map_nested,
@@ -146,7 +145,7 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def relative_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """As :func:`normalise`, but divided by the largest weight and not by the total."""
-    top = detached(log_weights).amax(0)
+    top = log_weights.detach().amax(0)
     shifted = log_weights - top
     if may_be_nonfinite(top):
         shifted = torch.where(top.isfinite(), shifted, 0.0)
@@ -156,7 +155,7 @@ def relative_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def effective_size(weights: Tensor) -> Tensor:
     """``1 / Σ w²`` of normalised weights."""
-    weights = detached(weights)
+    weights = weights.detach()
     return (weights * weights).sum(0).reciprocal_()
 
 

@@ -80,6 +80,7 @@ class Snapshot:
         self._slots: list[tuple[Path, Any, Any]] = []
         self._arrays: list[tuple[Path, Any, Any]] = []
         self._traced = False
+        self._learned: list[Tensor] = []  # not copied, since they cannot be changed in place
         seen: set[int] = set()
         for name, root in roots.items():
             if root is not None:
@@ -104,7 +105,7 @@ class Snapshot:
         for _, array, saved in self._arrays:
             if _is_overwritten(array, saved):
                 return False
-        return not self._traced
+        return not self._traced and all(value.requires_grad for value in self._learned)
 
     def _visit(self, path: Path, owner: Any, seen: set[int]) -> None:
         if id(owner) in seen:
@@ -112,7 +113,9 @@ class Snapshot:
         seen.add(id(owner))
         if isinstance(owner, Tensor):
             self.tensors.append(owner)
-            if not (owner.requires_grad or owner.is_inference()):
+            if owner.requires_grad:
+                self._learned.append(owner)
+            elif not owner.is_inference():
                 saved = self._copies.get(id(owner))
                 if saved is None or saved[0] != owner._version or type(saved[1]) not in _REAL:
                     saved = (

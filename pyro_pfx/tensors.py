@@ -48,19 +48,14 @@ def is_plainly_above(value: Tensor, bound: float) -> bool:
     """True only if it is free to see that every element exceeds ``bound``."""
     if not is_readable(value):
         return False
-    value = unexpanded(value)
+    base = value._base  # most often a single number that was expanded
+    value = base if base is not None and base.dim() == 0 else unexpanded(value)
     count = value.numel()
     return count == 0 or (value if count == 1 else value.min()).item() > bound
 
 
 def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:
-    """``value`` without the repeats that broadcasting gave it, except in its event dimensions.
-
-    The result may bypass part of the autograd graph, so it is for values that need no gradient.
-    """
-    base = value._base
-    if base is not None and base.dim() == event_dim == 0 and base.dtype == value.dtype:
-        return base  # the commonest case, for no operation at all
+    """``value`` without the repeats that broadcasting gave it, except in its event dimensions."""
     strides = value.stride()
     if 0 in strides:
         for dim in range(len(strides) - event_dim):
@@ -80,13 +75,8 @@ def _cpu_constant(number: float, dtype: torch.dtype) -> Tensor:
         return torch.tensor(number, dtype=dtype, device="cpu")
 
 
-def detached(value: Tensor) -> Tensor:
-    """``value.detach()``, which costs a call even where there is nothing to cut."""
-    return value.detach() if value.requires_grad else value
-
-
 def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
-    """``value.to(dtype)``, likewise."""
+    """``value.to(dtype)``, without the cost of a call where there is nothing to do."""
     return value if value.dtype == dtype else value.to(dtype)
 
 
@@ -127,8 +117,14 @@ def indicator(compare: Any, value: Tensor, other: Tensor | float) -> Tensor:
     if not isinstance(other, Tensor):
         other = constant(other, value)
     if is_readable(value):
-        return compare(detached(value), detached(other), out=torch.empty_like(value))
+        return compare(value.detach(), other.detach(), out=torch.empty_like(value))
     return compare(value, other).to(value.dtype)
+
+
+def blend(indicated: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """``torch.where`` by an :func:`indicator`, for finite values."""
+    dtype = torch.promote_types(chosen.dtype, other.dtype)
+    return cast(other, dtype).lerp(cast(chosen, dtype), cast(indicated, dtype))
 
 
 def own_index(like: Tensor) -> Tensor:

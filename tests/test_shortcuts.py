@@ -94,3 +94,73 @@ def test_a_run_leaves_torchs_validation_as_it_was(setting, monkeypatch):
     with pytest.raises(ValueError, match="step 2"):
         pfx.SMCFilter(Walk()).run([0.0, math.inf])
     assert base._validate_args is setting
+
+
+class Scaled:
+    def __init__(self, scale, dtype=None):
+        self.scale, self.start = scale, torch.zeros((), dtype=dtype)
+
+    def init(self, state):
+        state["x"] = pyro.sample("x", dist.Normal(self.start, 1.0))
+
+    def step(self, state, y):
+        state["x"] = x = pyro.sample("x", dist.Normal(state["x"], 1.0))
+        pyro.sample("y", dist.Normal(x, self.scale), obs=y)
+
+
+@pytest.mark.parametrize(
+    "resampler", ["systematic", "improved-gravitational-field", "chaotic-crow-search"]
+)
+def test_forward_mode_agrees_with_backward_mode(resampler, float64):
+    def estimate(scale):
+        options = {"resampler": resampler, "ess_threshold": 0, "differentiable": True, "seed": 0}
+        result = pfx.SMCFilter(Scaled(scale), None, 30, **options).run([0.5, 3.0])
+        return result.log_likelihood + result.mean["x"].sum()
+
+    at = torch.tensor(0.8)
+    torch.testing.assert_close(
+        torch.func.jacfwd(estimate, randomness="same")(at), torch.func.grad(estimate)(at)
+    )
+
+
+def test_a_wider_scale_widens_the_density():
+    fn = dist.Normal(torch.zeros(3, dtype=torch.half), torch.tensor(0.01))
+    value = torch.tensor(5.0, dtype=torch.half)
+    torch.testing.assert_close(normal.log_density(fn, value), fn.log_prob(value))
+
+
+@pytest.mark.parametrize("resampler", ["genetic", "gravitational-field", "chaotic-crow-search"])
+@pytest.mark.parametrize("latent", [torch.bfloat16, torch.float32])
+def test_searches_take_mixed_precision(resampler, latent):
+    model = Scaled(torch.tensor(0.5, dtype=torch.float64), latent)
+    result = pfx.SMCFilter(model, None, 200, resampler=resampler, ess_threshold=1).run([0.5, 1.0])
+    assert abs(result.mean["x"][-1] - 1) < 0.5
+
+
+def test_a_step_may_change_its_row_in_place():
+    class Biased(Walk):
+        bias = torch.tensor(0.5, requires_grad=True)
+
+        def step(self, state, y):
+            y -= self.bias
+            super().step(state, y)
+
+    found = pfx.SMCFilter(Biased(), seed=0).run([1.0, 2.0])
+    assert_same(found, pfx.SMCFilter(Walk(), seed=0).run([0.5, 1.5]))
+
+
+def test_a_tensor_that_stops_learning_is_undone_too():
+    class Counter(Walk):
+        def step(self, state, y):
+            if not self.count.requires_grad:
+                self.count += 1
+            super().step(state, y)
+
+    model = Counter()
+    model.count = torch.tensor(0.0, requires_grad=True)
+    smc = pfx.SMCFilter(model)
+    smc.run([0.0])
+    model.count.requires_grad_(False)
+    with pytest.raises(ValueError, match="infinite"):
+        smc.step(math.inf)
+    assert model.count == 0

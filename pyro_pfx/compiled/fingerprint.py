@@ -162,6 +162,7 @@ class Fingerprint:
             return
         self.values.append((path, kind.__qualname__))
         self._guard_contents(vars(kind))
+        self._guard_attributes(kind, "__bases__")
         for name, value in list(vars(kind).items()):
             if isinstance(value, FunctionType) or not name.startswith(("__", "_abc_")):
                 self._visit_attribute((*path, name), kind, name)

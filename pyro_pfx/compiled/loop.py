@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..randomness import PrivateStream, seed_step
-from ..tensors import detached
 from .graphs import Compiled, signature
 from .plan import Plan
 
@@ -50,7 +49,7 @@ class Block(NamedTuple):
         return gradients
 
     def _scan(self, compiled: Compiled, given: Sequence[Tensor]) -> Sequence[Tensor]:
-        inputs = compiled.complete([detached(value).contiguous() for value in given])
+        inputs = compiled.complete([value.detach().contiguous() for value in given])
         if not compiled.uses_generator:
             return compiled.kernel(inputs)
         with PrivateStream(self.key):

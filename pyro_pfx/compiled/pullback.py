@@ -31,11 +31,11 @@ class Pullback:
         inputs: list[Tensor],
         outputs: list[Tensor],
     ) -> None:
-        self.smooth = [place for place, value in enumerate(outputs) if value.is_floating_point()]
+        self.smooth = [place for place, value in enumerate(outputs) if _is_smooth(value)]
         self.wanted = [
             place
             for place, value in enumerate(inputs)
-            if value.requires_grad or (place < scan.carried and value.is_floating_point())
+            if value.requires_grad or (place < scan.carried and _is_smooth(value))
         ]
         self.unused: set[int] = set()
         self._varying = scan.carried + scan.columns
@@ -85,6 +85,11 @@ class Pullback:
             for at, value in zip(wanted, found, strict=True)
         )
         return copies([value.detach() for value in (*gradients, outputs[increment])])
+
+
+def _is_smooth(value: Tensor) -> bool:
+    """A complex one makes the trace fail, which is better than dropping its gradient."""
+    return value.is_floating_point() or value.is_complex()
 
 
 def _reaches_other_leaves(output: Any, leaves: list[Tensor]) -> bool:

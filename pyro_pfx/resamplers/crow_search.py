@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_integer, check_number, check_probability
-from ..tensors import constant, gather, indicator
+from ..tensors import blend, constant, gather, indicator
 from .hook import Random
 from .search import Bounds, Fitness, Found, Search, box, keep_better, read_bounds
 from .space import Sites
@@ -23,7 +23,7 @@ def chaotic_step(name: str, chaos: Tensor, fresh: Tensor) -> Tensor:
     """Iterate a map. Rounding can land it on a fixed point, and then it restarts at ``fresh``."""
     following = _MAPS[name](chaos)
     stuck = indicator(torch.lt, (following - chaos).abs_(), 1e-4)
-    return following.lerp(fresh, stuck).clamp_(0, 1)
+    return blend(stuck, fresh, following).clamp_(0, 1)
 
 
 class ChaoticCrowSearch(Search):
@@ -78,9 +78,9 @@ class ChaoticCrowSearch(Search):
             flown = positions.addcmul(
                 chance * chaos, followed - positions, value=self.flight_length
             )
-            trial = flown.lerp(low.addcmul(spot, extent), indicator(torch.lt, chance, awareness))
+            trial = blend(indicator(torch.lt, chance, awareness), low.addcmul(spot, extent), flown)
             inside = indicator(torch.eq, trial.clamp(low, high), trial).amin(-1).bool()
             score = torch.where(inside, fitness(trial), -math.inf)
-            positions = positions.lerp(trial, indicator(torch.gt, score, -math.inf).unsqueeze(-1))
+            positions = blend(indicator(torch.gt, score, -math.inf).unsqueeze(-1), trial, positions)
             memory, memory_score = keep_better(memory, memory_score, trial, score)
         return memory

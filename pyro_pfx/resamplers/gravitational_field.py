@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_number, check_positive
-from ..tensors import constant, detached, indicator
+from ..tensors import constant, indicator
 from .hook import Random
 from .search import Fitness, Found, Search, best_of
 from .space import Sites
@@ -106,19 +106,19 @@ class ImprovedGravitationalField(Search):
         # Summed up to a particle's own cluster, these give the share of its offset that is left.
         steps = -rates.diff(dim=0, prepend=torch.ones_like(rates[:1]))
         clusters, score = _Clusters(len(rates), positions), fitness.initial
-        reach = constant(self.repulsion_share / len(positions), positions)
+        reach = constant(self.repulsion_share, positions)
         for iteration in range(self.iterations):
             if iteration:
                 score = fitness(positions)
             centre = best_of(positions, score + fitness.carried)
             offset = positions - centre
             # As shares of the largest distance, which shrinks as rounds pass.
-            distance = detached(offset).abs()
+            distance = offset.detach().abs()
             distance = distance.div_(distance.amax(0).clamp_min_(1e-30)).expand(clusters.shape)
             for _ in range(self.clustering_iterations):
                 clusters.update(distance)
             offset = offset * clusters.reached(distance).mul_(steps).sum(0)
-            radius = detached(offset).abs().sum(0).mul_(reach).clamp_min_(1e-30)
+            radius = offset.detach().abs().mean(0).mul_(reach).clamp_min_(1e-30)
             positions = centre + repel(offset, radius, self.max_rotation)
         return positions
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer, check_number, check_probability
-from ..tensors import constant, detached, gather, indicator
+from ..tensors import constant, gather, indicator
 from .hook import Random
 from .search import Fitness, Found, Search, best_of
 from .space import Sites
@@ -53,7 +53,7 @@ class OneStepGenetic(Search):
         score = fitness.initial + fitness.carried
         taking_part, alpha, mutating, pull = random.uniform(4, *score.shape, 1)
         to_partner = gather(positions, random.roulette(score)) - positions
-        noise = detached(positions).std(0, correction=0) * random.normal(*positions.shape)
+        noise = positions.detach().std(0, correction=0) * random.normal(*positions.shape)
         velocity = to_partner.addcmul(alpha, to_partner, value=-1).addcmul(
             indicator(torch.lt, mutating, self.mutation_probability),
             noise,

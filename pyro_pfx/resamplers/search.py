@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arguments import check_flag, check_number
 from ..population import Population, usable
-from ..tensors import detached, gather, may_be_nonfinite, may_hold
+from ..tensors import gather, may_be_nonfinite, may_hold
 from .hook import Context, Random, Resampler, only_where
 from .space import Chosen, Sites, Space, read_sites
 
@@ -28,8 +28,8 @@ class Fitness:
 
     def __init__(self, space: Space, context: Context, posterior: bool) -> None:
         self._space, self._context, self._posterior = space, context, posterior
-        self.initial = detached(context.proposed(density=posterior).log_target)
-        self.carried = detached(context.parents.log_weights)
+        self.initial = context.proposed(density=posterior).log_target.detach()
+        self.carried = context.parents.log_weights.detach()
 
     @property
     def time(self) -> Tensor:
@@ -38,8 +38,8 @@ class Fitness:
 
     def __call__(self, positions: Tensor, origins: Tensor | None = None) -> Tensor:
         """``origins`` says which starting particle each position descends from, if not its own."""
-        found = self._space.evaluate(detached(positions), origins, density=self._posterior)
-        return detached(found.log_target)
+        found = self._space.evaluate(positions.detach(), origins, density=self._posterior)
+        return found.log_target.detach()
 
 
 class Search(Resampler):
