@@ -361,7 +361,7 @@ class SMCFilter:
         if self.truncate and self._steps and self._steps % self.truncate == 0:
             population = population.detach()
         self._install(population)
-        return population
+        return population.with_weights(population.log_weights)  # without its cache, as in step()
 
     def _install(self, population: Population) -> None:
         self.state._show(self._layout, population.state, population.log_weights)

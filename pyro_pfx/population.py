@@ -49,10 +49,13 @@ class Population:
     @property
     def _normalisation(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """As :func:`normalise` gives it, with None for a total that is known to be one."""
-        fields = vars(self)  # cached_property takes a lock, which shows in a small step
-        if "_known" not in fields:
-            fields["_known"] = normalise(self.log_weights)
-        return fields["_known"]
+        version, known = vars(self).get("_known", (None, None))
+        if version != _version(self.log_weights):  # a hook may change them in place
+            self._remember(known := normalise(self.log_weights))
+        return known
+
+    def _remember(self, normalisation: tuple[Tensor, Tensor, Tensor | None]) -> None:
+        vars(self)["_known"] = _version(self.log_weights), normalisation
 
     @property
     def weights(self) -> Tensor:
@@ -74,14 +77,14 @@ class Population:
         """The same particles with log-weights whose exponentials sum to one."""
         weights, log_weights, _ = self._normalisation
         result = self.with_weights(log_weights)
-        vars(result)["_known"] = weights, log_weights, None
+        result._remember((weights, log_weights, None))
         return result
 
     def _with_total(self, log_total: Tensor) -> "Population":
         """The same particles and shares, with weights that add up to this total."""
         weights, log_weights, _ = self._normalisation
         result = self.with_weights(log_weights + log_total)
-        vars(result)["_known"] = weights, log_weights, log_total
+        result._remember((weights, log_weights, log_total))
         return result
 
     def with_weights(self, log_weights: Tensor) -> "Population":
@@ -129,6 +132,10 @@ class Population:
         """The same population, cut from the autograd graph."""
         state, notes = (map_nested(Tensor.detach, part) for part in (self.state, self.notes))
         return Population(state, self.log_weights.detach(), notes)
+
+
+def _version(value: Tensor) -> int:
+    return 0 if value.is_inference() else value._version
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -214,9 +214,8 @@ def _whole_mask(msg: Any) -> Any:
 
 
 def _is_discounted(msg: Any) -> bool:
-    return (_is_handled(msg) and not is_identically_one(msg["scale"])) or _whole_mask(
-        msg
-    ) is not True
+    is_scaled = _is_handled(msg) and not is_identically_one(msg["scale"])
+    return is_scaled or _whole_mask(msg) is not True
 
 
 def _warn_of_moving_edge(name: str, fn: Distribution) -> None:

@@ -164,3 +164,27 @@ def test_a_tensor_that_stops_learning_is_undone_too():
     with pytest.raises(ValueError, match="infinite"):
         smc.step(math.inf)
     assert model.count == 0
+
+
+def test_a_hook_may_change_the_weights_in_place(compile):
+    class Doubling(pfx.resamplers.Resampler):
+        def improve(self, population, context):
+            population.log_weights.add_(0 if context.is_init else math.log(2))
+            return population
+
+    plain, doubled = (
+        pfx.SMCFilter(Walk(), resampler=hook, seed=0, compile=compile).run([0.5]).log_likelihood
+        for hook in ("systematic", Doubling())
+    )
+    assert (doubled - plain).item() == pytest.approx(math.log(2), abs=1e-5)
+
+
+def test_a_run_is_its_steps_for_a_hook_that_reads_the_parents():
+    smc = pfx.SMCFilter(Walk(), resampler="auxiliary", seed=0)
+    rows = torch.arange(20.0).sin()
+    smc.run(rows)
+    expected = smc.log_weights
+    smc.init()
+    for y in rows:
+        smc.step(y)
+    assert torch.equal(smc.log_weights, expected)

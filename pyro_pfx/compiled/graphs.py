@@ -106,7 +106,7 @@ def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor
         picked = graph.call_function(aten.select.int, (table, 0, len(numbers) - 1))
         return graph.call_function(aten._to_copy.default, (picked,), {"dtype": dtype})
 
-    graph.eliminate_dead_code()
+    graph.eliminate_dead_code()  # what only the invariants needed
     table = new_input()
     for node in list(graph.nodes):
         result, node.meta = node.meta.get("val"), {}  # Inductor would trust the stale shapes

@@ -18,15 +18,7 @@ from .fingerprint import Fingerprint, form_of
 from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
-from .plan import (
-    Plan,
-    Request,
-    flatten,
-    make_plan,
-    matches,
-    rehearse,
-    unflatten,
-)
+from .plan import Plan, Request, flatten, make_plan, matches, rehearse, unflatten
 
 if TYPE_CHECKING:
     from ..filter import SMCFilter
