@@ -1,4 +1,4 @@
-"""One step of filtering as a pure function: model, then hook, then summary."""
+"""One step of filtering as a pure function: model, then hook."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from .context import StepContext
 from .failures import explain, is_broken
 from .outcome import Outcome
 from .population import Population
-from .resamplers.hook import Resampler
+from .resamplers.hook import Resampler, only_where
 from .stepping import Step
 from .tensors import holds, may_be_nonfinite, may_hold
 
@@ -94,7 +94,7 @@ def _resample(
     resampled = _checked(hook.resample(weighted, context), weighted, hook)
     if settings.gradient == "variational":
         resampled = resampled.with_weights(resampled.log_weights.detach())
-    return resampled if due is None or not may_hold(~due) else resampled.where(due, weighted)
+    return resampled if due is None else only_where(due, resampled, weighted)
 
 
 def _checked(result: Any, given: Population, hook: Resampler) -> Population:

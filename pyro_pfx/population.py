@@ -97,8 +97,7 @@ class Population:
         def copy(value: Tensor) -> Tensor:
             return gather(value, index)
 
-        state = {key: gather(value, index) for key, value in self.state.items()}
-        return Population(state, log_weights, map_nested(copy, self.notes))
+        return Population(map_nested(copy, self.state), log_weights, map_nested(copy, self.notes))
 
     def resampled(self, index: Tensor) -> "Population":
         """Equally weighted copies of the particles that ``index`` names.

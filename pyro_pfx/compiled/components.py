@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from .counter_random import is_random
 from .operators import ours
 
 aten = torch.ops.aten
@@ -82,7 +83,7 @@ class _Splitter:
 
     def rewrite(self, node: fx.Node) -> fx.Node | None:
         """A node with the same value that works by components, or None if there is no rule."""
-        if "dim" in node.kwargs or torch.Tag.nondeterministic_seeded in _tags(node):
+        if "dim" in node.kwargs or is_random(node):
             return None
         if (reduced := self._reduce_last(node)) is not None:
             return reduced
@@ -140,7 +141,7 @@ class _Splitter:
                 return self._each(node, args)
             same = all(part.meta["val"].dtype == node.meta["val"].dtype for part in args[0])
             return [piece for part in args[0] for piece in self._all(part)] if same else None
-        if target in _ELEMENTWISE or torch.Tag.pointwise in _tags(node):
+        if target in _ELEMENTWISE or torch.Tag.pointwise in getattr(target, "tags", ()):
             return self._each(node, args)
         if target is aten.full.default:
             return self._each(node, [[*shape[:-1], 1], *args[1:]])
@@ -199,7 +200,3 @@ class _Splitter:
             functools.reduce(add, (term(row, part, column) for row, part in enumerate(parts)))
             for column in self._all(matrix)
         ]
-
-
-def _tags(node: fx.Node) -> Any:
-    return getattr(node.target, "tags", ())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .operators import ours, signed
@@ -40,6 +40,11 @@ def _keys(key: int, first: int, count: int, device: torch.device) -> Tensor:
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     words = (mixed ^ (mixed >> np.uint64(31))).view(np.int32).reshape(count, 2)
     return torch.from_numpy(np.column_stack([words, numbers.astype(np.int32)])).to(device)
+
+
+def is_random(node: fx.Node) -> bool:
+    """Whether a traced operation draws from torch's generator, not having been replaced here."""
+    return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
 
 
 class CounterRandom(TorchDispatchMode):

@@ -10,6 +10,7 @@ from torch import Tensor, fx
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from .counter_random import is_random
 from .inductor import compile_scan
 from .invariants import Invariants, hoist
 from .scan import Kernel, Scan
@@ -74,8 +75,7 @@ def build(module: fx.GraphModule, forms: tuple[Any, ...], scan: Scan) -> Compile
     """
     invariants = hoist(module, scan.carried + scan.columns)
     constants = _lift_constants(module, forms[0][2])
-    tags = (getattr(node.target, "tags", ()) for node in module.graph.nodes)
-    uses_generator = any(torch.Tag.nondeterministic_seeded in of_node for of_node in tags)
+    uses_generator = any(map(is_random, module.graph.nodes))
     blanks = _blanks(forms) + (invariants.blanks if invariants else [])
     blanks += _blanks(signature(constants))
     strides = tuple(value.stride() for value in blanks)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 
+from .counter_random import is_random
+
 
 class Invariants(NamedTuple):
     """``compute(*fixed)`` gives tensors like ``blanks``, which the step takes as last inputs."""
@@ -59,8 +61,7 @@ def _movable(graph: fx.Graph, fixed: set[fx.Node]) -> list[fx.Node]:
     """The invariant calls of linear algebra, and the items of those that return several."""
     invariant, written, found = set(fixed), _written(graph), []
     for node in graph.nodes:
-        is_random = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
-        if node.op in ("placeholder", "output") or is_random or node in written:
+        if node.op in ("placeholder", "output") or is_random(node) or node in written:
             continue
         has_parts = isinstance(node.meta.get("val"), tuple | list)
         if has_parts and not written.isdisjoint(node.users):

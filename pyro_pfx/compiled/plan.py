@@ -29,15 +29,11 @@ from .scan import Scan
 
 def flatten(population: Population) -> tuple[list[Tensor], Any]:
     """The tensors, and a hashable description of where they go."""
-    notes, structure = trees.flatten(population.notes)
-    tensors = [*population.state.values(), population.log_weights, *notes]
-    return tensors, (tuple(population.state), structure)
+    return trees.flatten((population.state, population.log_weights, population.notes))
 
 
 def unflatten(tensors: Any, structure: Any) -> Population:
-    keys, notes = structure
-    state, (log_weights, *rest) = dict(zip(keys, tensors, strict=False)), tensors[len(keys) :]
-    return Population(state, log_weights, trees.unflatten(rest, notes))
+    return Population(*trees.unflatten(tensors, structure))
 
 
 @dataclass
