@@ -12,17 +12,18 @@ from torch import Tensor
 from . import arguments, checkpoint, resamplers
 from .advance import Advance, Settings, Stretch, advance, failures
 from .compiled import Compiler
+from .exclusion import exclusive
 from .inputs import Series, step_arguments, widest
 from .memory import check_fits
 from .outcome import Outcome
 from .population import Population
 from .progress import progress
-from .randomness import stream_key
+from .randomness import in_stream, stream_key
 from .recording import Recorder
 from .result import FilterResult
 from .snapshot import Snapshot
 from .state import Layout, State
-from .stepping import Attempt, Step
+from .stepping import Step
 from .summary import summarise
 from .validation import OwnValidation
 
@@ -143,10 +144,12 @@ class SMCFilter:
         """What the resampler reported in the last step."""
         return {name: self._layout.outward(value, 0) for name, value in self._diagnostics.items()}
 
+    @exclusive
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start afresh with the model's ``init``."""
         self._start(stream_key(self.seed), args, kwargs)
 
+    @exclusive
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Take one step. If it raises, the filter and the model are as they were before it."""
         self._require_init("step")
@@ -183,11 +186,13 @@ class SMCFilter:
         self._log_likelihood = self._log_likelihood.detach()
         self._install(self._population().detach())
 
+    @exclusive
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint, for ``torch.save``; it loads with ``weights_only=True``."""
         self._require_init("state_dict")
         return checkpoint.save(self)
 
+    @exclusive
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a checkpoint of a filter that was built with the same arguments."""
         checkpoint.load(self, state_dict)
@@ -233,6 +238,7 @@ class SMCFilter:
             self.gradient != "score-function",
         )
 
+    @exclusive
     def _run(self, key: int, series: Series, init_args: tuple[Any, ...]) -> FilterResult:
         series, start = self._begin(key, series, init_args)
         if self.keep_history:  # twice, since the rows are copied when they are stacked
@@ -301,10 +307,12 @@ class SMCFilter:
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
         step, held = self._new_init(args, kwargs)
-        with Attempt(step, key):
+
+        def take() -> Advance:
             outcome = step.run({})
-            parents = Population({}, outcome.equal_weights(held))
-            taken = self._weigh(step, parents, outcome, ())
+            return self._weigh(step, Population({}, outcome.equal_weights(held)), outcome, ())
+
+        taken = in_stream(key, 0, take, step.before.restore)
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
         self._baseline = Snapshot.of(self._roots, step.before)
@@ -324,13 +332,16 @@ class SMCFilter:
         ``parents`` saves reading the state, where the user cannot have changed it.
         """
         step = self._new_step(self._steps + 1, args, kwargs)
-        parents = self._population() if parents is None else parents
-        with Attempt(step, self._key):
-            outcome = step.run(parents.state, log_weights=self.state._log_weights)
-            taken = self._weigh(step, parents, outcome, self._past)
+        start = self._population() if parents is None else parents
+
+        def take() -> Advance:
+            outcome = step.run(start.state, log_weights=self.state._log_weights)
+            taken = self._weigh(step, start, outcome, self._past)
             if known_increment is not None:
                 raise taken.failure(step.label, known_increment)
-        return step, taken
+            return taken
+
+        return step, in_stream(self._key, step.number, take, step.before.restore)
 
     def _weigh(self, step: Step, parents: Population, outcome: Outcome, past: Any) -> Advance:
         settings = self._settings

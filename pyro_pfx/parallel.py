@@ -1,6 +1,5 @@
 """Runs independent jobs here or on an executor, with the same results either way."""
 
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
@@ -8,12 +7,10 @@ from typing import Any, TypeVar
 import pyro
 import torch
 
+from .exclusion import TURN
 from .progress import progress
 
 Result = TypeVar("Result")
-
-# Pyro's handler stack and torch's generators belong to the process, so threads must take turns.
-_TURN = threading.RLock()
 
 
 def run_jobs(
@@ -51,7 +48,7 @@ class _Job:
 
     def __call__(self) -> Any:
         dtype, validate, parameters = self.settings
-        with _TURN, pyro.validation_enabled(validate), pyro.get_param_store().scope(parameters):
+        with TURN, pyro.validation_enabled(validate), pyro.get_param_store().scope(parameters):
             before = torch.get_default_dtype(), torch.get_num_threads()
             torch.set_default_dtype(dtype)
             # One thread rounds sums alike on every worker, and is safe in a forked process.

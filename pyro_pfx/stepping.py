@@ -10,7 +10,6 @@ from torch import Tensor
 from .given import Given
 from .outcome import Outcome
 from .population import Values
-from .randomness import PrivateStream
 from .snapshot import Snapshot, describe
 from .state import Layout, State
 from .validation import OwnValidation
@@ -94,16 +93,3 @@ class Step:
                         "resampled, so it will not follow its particles. Keep it in `state`.",
                         stacklevel=2,
                     )
-
-
-class Attempt(PrivateStream):
-    """Runs in the step's own random stream, and undoes its effect on the model if it fails."""
-
-    def __init__(self, step: Step, key: int) -> None:
-        super().__init__(key, step.number)
-        self._before = step.before
-
-    def __exit__(self, *error: object) -> None:
-        super().__exit__()
-        if error[0] is not None:
-            self._before.restore()

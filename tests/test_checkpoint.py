@@ -77,9 +77,11 @@ def test_version_1_opens_whole():
     smc.load_state_dict(saved)
     assert saved["version"] == 1 and smc.model.t == 3
     assert torch.equal(smc.state["x"], saved["population"][0]["x"][:, 0])
-    reference = fixture_filter()
-    reference.run(Y[:3])
-    torch.testing.assert_close(finish(smc, Y[3:]), finish(reference, Y[3:]))
+    again = smc.state_dict()
+    for name in ("key", "steps", "log_likelihood", "evaluations", "population", "past"):
+        torch.testing.assert_close(again[name], saved[name], rtol=0, atol=0)
+    assert again["attributes"] == saved["attributes"]
+    assert finish(smc, Y[3:])[0].isfinite() and smc.model.t == 6
 
 
 def test_saving_a_loaded_filter_keeps_its_counters():

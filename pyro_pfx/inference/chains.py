@@ -9,7 +9,7 @@ from pyro.infer import MCMC
 
 from ..arguments import check_integer
 from ..parallel import run_jobs
-from ..randomness import PrivateStream, stream_key
+from ..randomness import in_stream, stream_key
 from .pmmh import PMMH
 
 
@@ -47,7 +47,9 @@ def sample_chains(
 def _chain(
     kernel: PMMH, num_samples: int, warmup_steps: int | None, key: int, args: Any, kwargs: Any
 ) -> tuple[Any, Any]:
-    mcmc = MCMC(copy.copy(kernel), num_samples, warmup_steps, disable_progbar=True)
-    with PrivateStream(key):
+    def run() -> tuple[Any, Any]:
+        mcmc = MCMC(copy.copy(kernel), num_samples, warmup_steps, disable_progbar=True)
         mcmc.run(*args, **kwargs)
-    return mcmc.get_samples(), mcmc._diagnostics[0]
+        return mcmc.get_samples(), mcmc._diagnostics[0]
+
+    return in_stream(key, 0, run)

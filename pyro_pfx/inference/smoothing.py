@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..advance import Record
 from ..arguments import check_choice, check_integer
+from ..exclusion import exclusive
 from ..filter import SMCFilter
 from ..given import Given
 from ..inputs import Series
@@ -33,6 +34,7 @@ class _Generation(NamedTuple):
     survivors: Population
 
 
+@exclusive
 def smooth(
     smc: SMCFilter,
     *series: Any,
