@@ -1,11 +1,13 @@
 """One step of filtering as a pure function: model, then hook."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .circle import Period, Periods, with_angles
 from .context import StepContext
 from .failures import explain, is_broken
 from .outcome import Outcome
@@ -26,6 +28,8 @@ class Settings(NamedTuple):
     on_failure: str
     keep_history: bool
     keep_sites: bool = False
+    circular: tuple[tuple[Hashable, Period], ...] = ()  # as declared
+    angles: frozenset[Hashable] = frozenset()  # the keys that have held a circular site
 
 
 class Advance(NamedTuple):
@@ -35,6 +39,15 @@ class Advance(NamedTuple):
     following: Population  # what the next step starts from
     log_increment: Tensor
     context: StepContext
+
+    @property
+    def angles(self) -> set[Hashable]:
+        return self.context.outcomes[0].angles
+
+    def periods(self, settings: Settings) -> Periods:
+        if not (settings.circular or settings.angles or self.angles):
+            return {}
+        return with_angles(dict(settings.circular), settings.angles | self.angles)
 
     def failure(self, label: str, log_increment: Tensor | None = None) -> ValueError:
         total = self.log_increment if log_increment is None else log_increment
@@ -50,6 +63,7 @@ class Stretch(NamedTuple):
     evaluations: int
     diagnostics: dict[str, Tensor]
     records: Record  # stacked over the steps
+    angles: set[Hashable]
 
 
 def advance(

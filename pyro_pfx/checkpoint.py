@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .inputs import widest
 from .population import Population
 from .snapshot import SCALARS, Path, Snapshot, describe, namespace
 from .stepping import Step
@@ -93,6 +94,7 @@ def save(smc: "SMCFilter") -> dict[str, Any]:
             [population.state, population.log_weights, population.notes], "the state"
         ),
         "attributes": attributes,
+        "angles": _plain(sorted(smc._angles, key=repr), "the state's keys"),
         "past": [_save_step(step, list(attributes)) for step in smc._past],
     }
 
@@ -211,9 +213,31 @@ def _check(smc: "SMCFilter", saved: Any) -> None:
         raise ValueError(f"the checkpoint does not match this filter: {'; '.join(differences)}")
 
 
+def _home(smc: "SMCFilter", model: Snapshot) -> torch.device | None:
+    """The device that the filter will run on, if anything shows it."""
+    if smc._steps >= 0:
+        return smc._like.device
+    if (held := widest(model.tensors)) is not None:
+        return next((value for value in model.tensors if not value.is_cpu), held).device
+    default = torch.get_default_device()
+    return None if default.type == "cpu" else default
+
+
+def _moved(saved: Any, source: torch.device, target: torch.device | None) -> Any:
+    """With the tensors that were on the old filter's device on the new one's."""
+    if isinstance(saved, Tensor):
+        return saved.to(target) if saved.device == source else saved
+    if isinstance(saved, dict) and "__numpy__" not in saved:
+        return {key: _moved(item, source, target) for key, item in saved.items()}
+    if type(saved) in (list, tuple):
+        return type(saved)(_moved(item, source, target) for item in saved)
+    return saved
+
+
 def load(smc: "SMCFilter", saved: dict[str, Any]) -> None:
     _check(smc, saved)
     before, past = Snapshot(smc._roots), []
+    saved = _moved(saved, saved["population"][1].device, _home(smc, before))
     try:
         population = Population(*_revived(saved["population"]))
         for entry in saved["past"]:
@@ -230,4 +254,5 @@ def load(smc: "SMCFilter", saved: dict[str, Any]) -> None:
     smc._evaluations, smc._diagnostics = saved["evaluations"], _revived(saved["diagnostics"])
     smc._baseline = Snapshot(smc._roots)
     smc._written.update(dict.fromkeys(saved["attributes"]))
+    smc._angles = frozenset(saved.get("angles", ()))
     smc._install(population)

@@ -118,24 +118,32 @@ class StepContext:
         return self._evaluate(None, _Centres(), density=False)
 
     def replay(
-        self, back: int, parents: Values, free: Mapping[str, Tensor], fixed: Mapping[str, Tensor]
+        self,
+        back: int,
+        parents: Values,
+        free: Mapping[str, Tensor],
+        fixed: Mapping[str, Tensor],
+        log_weights: Tensor | None = None,
     ) -> Candidates:
-        outcome = self._rerun(
-            self._steps[-1 - back], parents, Given(free, fixed), len(self.parents)
-        )
+        step, given = self._steps[-1 - back], Given(free, fixed)
+        outcome = self._rerun(step, parents, given, len(self.parents), log_weights)
         return self._candidates(outcome, None, density=True)
 
-    def _rerun(self, step: Step, parents: Values, given: Given, count: int) -> Outcome:
+    def _rerun(
+        self, step: Step, parents: Values, given: Given, count: int, log_weights: Tensor | None
+    ) -> Outcome:
         self.evaluations += count
         self.outcomes[1:] = []
-        self.outcomes.append(step.rerun(parents, given, count))
+        shown = None if log_weights is None else step.layout.outward(log_weights)
+        self.outcomes.append(step.rerun(parents, given, count, shown))
         return self.outcomes[-1]
 
     def _evaluate(self, origins: Tensor | None, given: Given, density: bool) -> Candidates:
-        parents, count = self.parents.state, len(self.parents)
+        parents, log_weights = self.parents.state, self.parents.log_weights
         if origins is not None:
-            parents, count = {k: gather(v, origins) for k, v in parents.items()}, len(origins)
-        outcome = self._rerun(self._steps[-1], parents, given, count)
+            parents = {key: gather(value, origins) for key, value in parents.items()}
+            log_weights = gather(log_weights, origins)
+        outcome = self._rerun(self._steps[-1], parents, given, len(log_weights), log_weights)
         return self._candidates(outcome, origins, density)
 
     def _evaluate_in_pieces(self, origins: Tensor, given: Given, density: bool) -> Candidates:

@@ -1,17 +1,25 @@
 """Log-densities that know about missing and impossible values."""
 
-import copy
 import math
+from typing import Any
 
+import pyro.distributions as dist
 import torch
 from pyro.distributions import MaskedDistribution, MultivariateStudentT
 from torch import Tensor
-from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal, Poisson
+from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal
 
-from . import normal
-from .supports import Distribution, any_last, invalid_parameters, outside_support, stand_in
+from . import counts, normal
+from .parameters import first_float, invalid_parameters, map_parameters
+from .supports import Distribution, any_last, core, outside_support, stand_in
+from .tensors import may_hold
 
 _ELLIPTICAL = (MultivariateNormal, LowRankMultivariateNormal, MultivariateStudentT)
+_TURNS = 4  # to either side
+# With a large shape or concentration, these are small differences of large terms.
+_CANCELLING = frozenset(
+    kind.log_prob for kind in (dist.Gamma, dist.Beta, dist.Dirichlet, dist.StudentT, dist.VonMises)
+)
 
 
 def log_density(
@@ -37,12 +45,9 @@ def log_density(
     event_dim = len(fn.event_shape)
     if missing is not None and isinstance(fn, _ELLIPTICAL):
         return _poison(_elliptical_marginal(fn, value, missing), fn, validate)
-    outside = outside_support(fn, value)
-    if isinstance(fn, Poisson) and fn.rate.requires_grad:  # 0 log 0 has a gradient of NaN
-        fn = copy.copy(fn)
-        fn.rate = fn.rate + (fn.rate == 0) * torch.finfo(fn.rate.dtype).tiny
+    outside = None if type(fn).log_prob in _COMPOSITES else outside_support(fn, value)
     if missing is None and outside is None:
-        return _poison(fn.log_prob(value), fn, validate)
+        return _poison(_log_prob(fn, value), fn, validate)
 
     # Masking the result alone would leave NaN in the gradient.
     unusable = outside
@@ -53,7 +58,7 @@ def log_density(
     unusable = unusable.reshape(unusable.shape + (1,) * event_dim)
     value = torch.where(unusable, stand_in(fn, value), value)
     is_normal = normal.is_normal(fn)
-    result = normal.log_density(fn, value) if is_normal else fn.log_prob(value)
+    result = normal.log_density(fn, value) if is_normal else _log_prob(fn, value)
     if outside is not None:
         result = torch.where(outside, -math.inf, result)
     result = _poison(result, fn, validate and not is_normal)
@@ -64,11 +69,86 @@ def log_density(
     return result
 
 
+def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
+    """As ``fn.log_prob(value)``, in float64 where float32 would lose the answer."""
+    method = type(fn).log_prob
+    formula = counts.FORMULAS.get(method) or _COMPOSITES.get(method)
+    like = first_float(fn) if formula or method in _CANCELLING else None
+    if like is None:
+        return fn.log_prob(value)
+    if formula:
+        result = formula(fn, value if method in _COMPOSITES else value.double())
+    else:
+        result = map_parameters(fn, _widen).log_prob(value.double())
+    result = result.to(torch.promote_types(like.dtype, value.dtype))
+    if result.shape == fn.batch_shape:
+        return result
+    return result.expand(torch.broadcast_shapes(result.shape, fn.batch_shape))
+
+
+def _widen(owner: Distribution, name: str, value: Tensor) -> Tensor:
+    return counts.widened(value, len(owner.event_shape))
+
+
+def _log_sum(terms: Tensor) -> Tensor:
+    """``logsumexp`` over the last dimension, whose gradient is 0 where the sum is."""
+    nothing = (terms == -math.inf).all(-1)
+    if not may_hold(nothing):
+        return terms.logsumexp(-1)
+    return terms.masked_fill(nothing[..., None], 0).logsumexp(-1).masked_fill(nothing, -math.inf)
+
+
+def _zero_inflated(fn: Any, value: Tensor) -> Tensor:
+    given = (None, fn.gate_logits) if "gate_logits" in vars(fn) else (fn.gate, None)
+    closed, opened = counts.log_chances(*given)
+    drawn = opened + log_density(fn.base_dist, value)
+    inflated = torch.where(value == 0, closed, -math.inf)
+    return _log_sum(torch.stack(torch.broadcast_tensors(drawn, inflated), -1))
+
+
+def _mixture(fn: Any, value: Tensor) -> Tensor:
+    each = log_density(fn.component_distribution, value.unsqueeze(-1 - len(fn.event_shape)))
+    return _log_sum(each + counts.log_shares(fn.mixture_distribution))
+
+
+def _masked_mixture(fn: Any, value: Tensor) -> Tensor:
+    return torch.where(
+        fn.mask, *(log_density(part, value) for part in (fn.component1, fn.component0))
+    )
+
+
+def _log_normal_negative_binomial(fn: Any, value: Tensor) -> Tensor:
+    return _log_sum(fn.log_weights + log_density(fn.nb_dist, value.unsqueeze(-1)))
+
+
+# Their parts each have a support of their own, and may be counts.
+_COMPOSITES: dict[Any, counts.Formula] = {
+    dist.ZeroInflatedDistribution.log_prob: _zero_inflated,
+    dist.MixtureSameFamily.log_prob: _mixture,
+    dist.MaskedMixture.log_prob: _masked_mixture,
+    dist.LogNormalNegativeBinomial.log_prob: _log_normal_negative_binomial,
+    dist.ExpandedDistribution.log_prob: lambda fn, value: log_density(fn.base_dist, value),
+}
+
+
 def _poison(result: Tensor, fn: Distribution, validate: bool) -> Tensor:
     if validate:
         for _, _, invalid in invalid_parameters(fn):
             result = torch.where(invalid, math.nan, result)
     return result
+
+
+def log_share_of_turns(fn: Distribution, angle: Tensor) -> Tensor:
+    """The share of ``angle`` in the density of all that differ from it by whole turns.
+
+    A guide on the line proposes each angle once in every turn, and the model counts it once.
+    """
+    inner = core(fn)
+    if inner.event_shape:
+        return angle.new_zeros(fn.batch_shape)
+    turns = [log_density(inner, angle + 2 * math.pi * turn) for turn in range(-_TURNS, _TURNS + 1)]
+    share = turns[_TURNS] - _log_sum(torch.stack(turns, -1))
+    return share.flatten(len(fn.batch_shape)).sum(-1) if fn.event_shape else share
 
 
 def has_marginals(fn: Distribution) -> bool:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .densities import has_marginals
 from .outcome import Outcome, Term
+from .parameters import invalid_parameters
 from .population import add_to_living
-from .supports import Distribution, core, invalid_parameters
+from .supports import Distribution, core
 from .tensors import holds
 
 
@@ -37,7 +38,7 @@ def explain(label: str, outcomes: list[Outcome], carried: Tensor, log_total: Ten
             dead = (running == -math.inf).all(0) & (log_total == -math.inf)
             if not broken and dead.any():
                 return _no_hypothesis(f"site {term.name!r}", label, dead)
-    suspects = dict.fromkeys(repr(term.name) for term in outcomes[0].terms)
+    suspects = dict.fromkeys(repr(term.name) for term in outcomes[0].terms if term.fn is not None)
     where = "site " + " or ".join(suspects) if suspects else "the resampler"
     if broken:
         return NumericalError(f"{where} at {label}: a log-weight is NaN or +inf")
@@ -74,6 +75,8 @@ def parameter_fault(fn: Distribution) -> str | None:
 
 
 def _cause(term: Term) -> str:
+    if term.fault:
+        return term.fault
     fn, value = core(term.fn), term.value
     if term.observed and value.isinf().any():
         return "the observation is infinite (inf); write NaN for a missing one"

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pyro.distributions import Empirical
 from torch import Tensor
 
-from . import arguments, checkpoint, resamplers
+from . import arguments, checkpoint, misgivings, resamplers
 from .advance import Advance, Settings, Stretch, advance, failures
-from .compiled import Compiler
+from .circle import Circular, Periods, read_periods, with_angles
+from .clocks import FAR_START
 from .exclusion import exclusive
 from .inputs import Series, step_arguments, widest
 from .memory import check_fits
@@ -25,9 +26,26 @@ from .snapshot import Snapshot
 from .state import Layout, State
 from .stepping import Step
 from .summary import summarise
+from .supervision import SUPERVISOR
 from .validation import OwnValidation
 
+if TYPE_CHECKING:
+    from .compiled import Compiler
+
 _shared_layout = lru_cache(maxsize=64)(Layout)
+
+
+def _new_compiler() -> "Compiler | None":
+    """Imported only now, since it needs modules that torch may move."""
+    try:
+        from .compiled import Compiler
+    except (ImportError, AttributeError) as error:
+        misgivings.warn(
+            f"compile=True, but the filter runs eagerly: torch {torch.__version__} lacks a module "
+            f"that compiling needs ({error})"
+        )
+        return None
+    return Compiler()
 
 
 class SMCFilter:
@@ -53,7 +71,14 @@ class SMCFilter:
         keep_history: Let ``run`` keep every step's particles, for quantiles and plots.
         on_failure: When no particle explains an observation, ``"raise"`` ``SMCFailed``, or
             ``"continue"`` with a log-likelihood of -inf for that filter.
+        circular: State keys to summarise on the circle, in radians, besides those that hold a
+            circular site. Or a dictionary of periods, such as ``{"hour": 24}``, where a list gives
+            one for each component and None means not circular.
     """
+
+    # For filters that were pickled without them.
+    circular: Periods = {}  # noqa: RUF012
+    _angles: frozenset[Hashable] = frozenset()
 
     def __init__(
         self,
@@ -72,6 +97,7 @@ class SMCFilter:
         truncate: int | None = None,
         keep_history: bool = False,
         on_failure: str = "raise",
+        circular: Circular = (),
     ) -> None:
         def optional(name: str, value: int | None, minimum: float = 1) -> int | None:
             return None if value is None else arguments.check_integer(name, value, minimum)
@@ -93,11 +119,12 @@ class SMCFilter:
         self.truncate = optional("truncate", truncate)
         self.keep_history = arguments.check_flag("keep_history", keep_history)
         self.on_failure = arguments.check_choice("on_failure", on_failure, ("raise", "continue"))
+        self.circular = read_periods(circular)
         if differentiable and self.resampler.lag != 1:
             raise ValueError(
                 f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
             )
-        self._compiler = Compiler() if arguments.check_flag("compile", compile) else None
+        self._compiler = _new_compiler() if arguments.check_flag("compile", compile) else None
         self._keep_sites = False
         self._latest: Snapshot | None = None
 
@@ -147,7 +174,7 @@ class SMCFilter:
     @exclusive
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start afresh with the model's ``init``."""
-        self._start(stream_key(self.seed), args, kwargs)
+        self._start(self._new_key(), args, kwargs)
 
     @exclusive
     def step(self, *args: Any, **kwargs: Any) -> None:
@@ -171,7 +198,7 @@ class SMCFilter:
 
         A model that takes no series needs the number of ``steps``.
         """
-        return self._run(stream_key(self.seed), Series.read(series, named_series, steps), init_args)
+        return self._run(self._new_key(), Series.read(series, named_series, steps), init_args)
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted particles of each state key, as distributions."""
@@ -204,8 +231,18 @@ class SMCFilter:
     @property
     def _settings(self) -> Settings:
         return Settings(
-            self.ess_threshold, self.gradient, self.on_failure, self.keep_history, self._keep_sites
+            self.ess_threshold,
+            self.gradient,
+            self.on_failure,
+            self.keep_history,
+            self._keep_sites,
+            tuple(self.circular.items()),
+            self._angles,
         )
+
+    @property
+    def _periods(self) -> Periods:
+        return with_angles(self.circular, self._angles)
 
     @property
     def _like(self) -> Tensor:
@@ -215,6 +252,13 @@ class SMCFilter:
     @property
     def _roots(self) -> dict[str, Any]:
         return {"model": self.model, "guide": self.guide, "resampler": self.resampler}
+
+    def _new_key(self) -> int:
+        supervisor = SUPERVISOR.get()
+        if supervisor is None:
+            return stream_key(self.seed)
+        supervisor.note(self.resampler)
+        return stream_key(None)  # the same noise at every proposal would give the wrong posterior
 
     def _require_init(self, action: str) -> None:
         if self._steps < 0:
@@ -236,6 +280,7 @@ class SMCFilter:
             before,
             self.differentiable,
             self.gradient != "score-function",
+            precision=self._like.dtype,
         )
 
     @exclusive
@@ -275,14 +320,26 @@ class SMCFilter:
         """Initialise for a run, and convert its series now that the model's precision is known."""
         if not isinstance(init_args, tuple | list):
             raise TypeError(f"init_args must be a tuple, not {type(init_args).__name__}")
+        if series.is_ragged and series.length == self.batch_size:
+            raise ValueError(
+                f"the {series.length} rows differ in shape, and there are as many as the batch has "
+                "filters. If they are series of different lengths, use torch.nn.utils.rnn."
+                "pad_sequence(series, padding_value=math.nan); if they are steps, call step()."
+            )
         start = self._start(key, tuple(init_args), {})
-        return series.like(self._like), start
+        series = series.like(self._like)
+        if places := series.lost_in(self._like.dtype):
+            step = self._new_step(1, *series.row(0))
+            misgivings.warn_of_lost_digits(step, self._population(), places)
+        return series, start
 
     def _check_history_fits(self, copies: int, advice: str) -> None:
         size = copies * sum(value.nbytes for value in (*self.state.values(), self._like))
         check_fits("the history of the particles", size, self._like.device, advice)
 
     def _result(self, recorder: Recorder, series: Series) -> FilterResult:
+        if absent := [key for key in self.circular if key not in self.state and series.length]:
+            misgivings.warn(f"circular names {absent}, but the state has {list(self.state)}")
         return FilterResult(
             mean=recorder.field("mean"),
             variance=recorder.field("variance"),
@@ -294,6 +351,7 @@ class SMCFilter:
             diagnostics=recorder.field("diagnostics"),
             index=series.index,
             _history=recorder.history() if self.keep_history else None,
+            circular=self._periods,
         )
 
     def _new_init(
@@ -302,7 +360,8 @@ class SMCFilter:
         """Step 0, and a tensor that the model holds: the only clue yet to its precision."""
         step = self._new_step(0, args, kwargs)
         held = widest(step.before.tensors)
-        step.args, step.kwargs = step_arguments(args, kwargs, held)
+        step.args, step.kwargs = step_arguments(args, kwargs, held, FAR_START)
+        step.precision = torch.get_default_dtype() if held is None else held.dtype
         return step, held
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
@@ -314,6 +373,7 @@ class SMCFilter:
 
         taken = in_stream(key, 0, take, step.before.restore)
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
+        self._angles = frozenset()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
         self._baseline = Snapshot.of(self._roots, step.before)
         self._written.update(dict.fromkeys(step.before.changes()))
@@ -349,8 +409,9 @@ class SMCFilter:
             taken = advance(step, parents, outcome, self.resampler, settings, past)
         if failures(taken.log_increment, settings) is not None:
             raise taken.failure(step.label)
+        misgivings.warn_of_stray_particles(step)
         if step.number & (step.number - 1) == 0:  # now and then is enough
-            step.warn_of_stray_particles()
+            misgivings.warn_of_rounding(outcome)
         return taken
 
     def _accept_step(self, step: Step, taken: Advance) -> Population:
@@ -359,7 +420,15 @@ class SMCFilter:
             self._past = (*self._past, step)[0 if lag is None else 1 - lag :]
         total = self._log_likelihood + taken.log_increment
         return self._accept(
-            Stretch(1, taken.following, total, context.evaluations, context.diagnostics, {})
+            Stretch(
+                1,
+                taken.following,
+                total,
+                context.evaluations,
+                context.diagnostics,
+                {},
+                taken.angles,
+            )
         )
 
     def _accept(self, stretch: Stretch) -> Population:
@@ -368,6 +437,7 @@ class SMCFilter:
         self._log_likelihood = stretch.log_likelihood
         self._evaluations += stretch.evaluations
         self._diagnostics = stretch.diagnostics
+        self._angles = self._angles.union(stretch.angles)
         population = stretch.population
         if self.truncate and self._steps and self._steps % self.truncate == 0:
             population = population.detach()

@@ -2,16 +2,23 @@
 
 import math
 import sys
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import clocks
 from .arguments import check_integer
+
+Rows = Tensor | list[Tensor] | None  # a list if they differ in shape
+
+
+class _Ragged(ValueError):
+    """Rows that cannot be stacked."""
 
 
 def _is_pandas(data: Any) -> bool:
@@ -60,20 +67,19 @@ def _stack(items: Any) -> Tensor:
     present = [row for row in rows if row is not None]
     shapes = {tuple(row.shape) for row in present}
     if len(shapes) > 1:
-        raise ValueError(
-            f"rows differ in shape: {sorted(shapes)}. For series of different lengths in one "
-            "batch, use torch.nn.utils.rnn.pad_sequence(series, padding_value=math.nan)"
-        )
+        raise _Ragged(f"rows differ in shape: {sorted(shapes)}")
     like = present[0] if present else to_tensor(None)
     gap = torch.full_like(like, math.nan, dtype=torch.float64)
     return torch.stack([gap if row is None else row for row in rows])
 
 
-def like_model(value: Tensor, like: Tensor) -> Tensor:
-    """On the model's device and, if it is floating, in the model's precision."""
+def like_model(value: Tensor, like: Tensor, is_delicate: Callable[..., bool]) -> Tensor:
+    """On the model's device and, if it is floating and not a clock, in the model's precision."""
     if value.dtype == like.dtype and value.is_cpu and like.is_cpu:
         return value
-    return value.to(like.device, like.dtype if value.is_floating_point() else value.dtype)
+    is_wider = value.dtype == torch.float64 != like.dtype
+    keeps = not value.is_floating_point() or (is_wider and is_delicate(value, like.dtype))
+    return value.to(like.device, value.dtype if keeps else like.dtype)
 
 
 def widest(tensors: list[Tensor]) -> Tensor | None:
@@ -83,15 +89,18 @@ def widest(tensors: list[Tensor]) -> Tensor | None:
 
 
 def step_arguments(
-    args: tuple[Any, ...], kwargs: dict[str, Any], like: Tensor | None
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    like: Tensor | None,
+    far: float = clocks.FAR_SCALAR,
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     return (
-        tuple(_step_argument(value, like) for value in args),
-        {name: _step_argument(value, like) for name, value in kwargs.items()},
+        tuple(_step_argument(value, like, far) for value in args),
+        {name: _step_argument(value, like, far) for name, value in kwargs.items()},
     )
 
 
-def _step_argument(value: Any, like: Tensor | None) -> Any:
+def _step_argument(value: Any, like: Tensor | None, far: float) -> Any:
     """An argument of ``init`` or ``step``: arrays become tensors, and the rest is left alone."""
     if value is None or type(value) in (int, float, bool, str):
         return value
@@ -104,7 +113,8 @@ def _step_argument(value: Any, like: Tensor | None) -> Any:
             return value
         if like is None:
             like = torch.empty(())
-    return value if like is None else like_model(value, like)
+    limit = far if value.numel() == 1 else clocks.FAR
+    return value if like is None else like_model(value, like, partial(clocks.is_far, limit=limit))
 
 
 def _is_data(value: Any) -> bool:
@@ -119,10 +129,10 @@ def _is_data(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Series:
-    """The series of a run: each is a tensor with one row a step, or None."""
+    """The series of a run: each is a tensor with one row a step, a list of rows, or None."""
 
-    positional: tuple[Tensor | None, ...]
-    named: dict[str, Tensor | None]
+    positional: tuple[Rows, ...]
+    named: dict[str, Rows]
     length: int
     index: Any = None
 
@@ -153,16 +163,29 @@ class Series:
     def like(self, like: Tensor) -> "Series":
         """On the model's device and in its precision."""
 
-        def convert(data: Tensor | None) -> Tensor | None:
-            if data is None:
-                return None
-            converted = like_model(data, like).contiguous()
-            if converted.element_size() < data.element_size() and converted.is_cpu:
-                _warn_if_rows_merge(data, converted)
-            return converted
+        def convert(data: Rows) -> Rows:
+            if isinstance(data, list):
+                return [_step_argument(row, like, clocks.FAR) for row in data]
+            return None if data is None else like_model(data, like, clocks.is_delicate).contiguous()
 
         named = {name: convert(data) for name, data in self.named.items()}
         return Series(tuple(map(convert, self.positional)), named, self.length, self.index)
+
+    @property
+    def columns(self) -> tuple[Rows, ...]:
+        return (*self.positional, *self.named.values())
+
+    @property
+    def is_ragged(self) -> bool:
+        return any(isinstance(data, list) for data in self.columns)
+
+    def lost_in(self, dtype: torch.dtype) -> list[int]:
+        """The places of the series whose rows ``dtype`` cannot tell apart."""
+        return [
+            place
+            for place, data in enumerate(self.columns)
+            if dtype != torch.float64 and isinstance(data, Tensor) and clocks.is_lost(data, dtype)
+        ]
 
     def row(self, number: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The arguments of one step."""
@@ -175,16 +198,28 @@ class Series:
         return map(self.row, range(self.length))
 
 
-def _read_one(label: str, data: Any) -> Tensor | None:
+def _read_one(label: str, data: Any) -> Rows:
     if data is None:
         return None
+    data = list(data) if isinstance(data, Iterator) else data
     try:
-        tensor = to_tensor(list(data) if isinstance(data, Iterator) else data)
+        try:
+            tensor = to_tensor(data)
+        except _Ragged:
+            return _read_ragged(list(data.to_numpy() if _is_pandas(data) else data))
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{label}: {error}") from None
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{label}: {error}") from None
     if tensor.dim() == 0:
         raise ValueError(f"{label} is a single value; it needs one row for each step")
     return tensor
+
+
+def _read_ragged(items: list[Any]) -> list[Tensor]:
+    """Rows of different shapes. One that is missing or empty has no elements."""
+    rows = [to_tensor([] if _is_missing(item) else item) for item in items]
+    like = max(rows, key=lambda row: (row.numel() > 0, row.dim()))
+    return [row if row.numel() else like.new_empty((0, *like.shape[1:])) for row in rows]
 
 
 def _shared_index(given: dict[str, Any]) -> Any:
@@ -199,14 +234,3 @@ def _shared_index(given: dict[str, Any]) -> Any:
     if any(not index.equals(first) for index in labelled.values()):
         raise ValueError(f"{' and '.join(labelled)} have different indexes; align them first")
     return first
-
-
-def _warn_if_rows_merge(data: Tensor, converted: Tensor) -> None:
-    differed = data[1:] != data[:-1]
-    merged = differed & (converted[1:] == converted[:-1])
-    if 4 * merged.sum() > differed.sum():
-        warnings.warn(
-            f"a series loses the differences between its rows in the model's {converted.dtype}; "
-            "subtract an offset from it, or build the model in float64",
-            stacklevel=2,
-        )

@@ -1,6 +1,7 @@
 """What one run of a model's step produced."""
 
 import math
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from torch.distributions import Transform
 
 from .densities import log_density
 from .inputs import widest
+from .normal import as_normal
 from .population import Values, add_to_living
 from .shapes import sum_plates
 from .state import Layout
@@ -22,7 +24,7 @@ from .supports import (
     is_discrete,
     is_unbounded,
 )
-from .tensors import as_rows, is_readable
+from .tensors import as_rows, is_readable, may_be_nonfinite
 from .validation import OwnValidation
 
 
@@ -106,6 +108,7 @@ class Term(NamedTuple):
     log_weights: Tensor
     observed: bool
     mask: Any = True  # of an observation: a bool, or a tensor over its core distribution's batch
+    fault: str | None = None  # why it may be NaN, where that is known
 
 
 @dataclass
@@ -117,6 +120,11 @@ class Outcome:
     sites: dict[str, Site] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
     computed: dict[str, Tensor] = field(default_factory=dict)
+    parents: Values = field(default_factory=dict)
+    angles: set[Hashable] = field(default_factory=set)  # the state keys that hold a circular site
+    computed_observations: list[Term] = field(default_factory=list)  # those that may hold NaN
+    overruled: list[str] = field(default_factory=list)  # observed at a value that is not data
+    has_gaps: bool = False  # whether anything may be missing or masked
     guided: bool = False
     # Whether each filter observed anything: a plain bool where that is known for all.
     observed: Tensor | bool = False
@@ -126,6 +134,22 @@ class Outcome:
             self.observed = True
         else:
             self.observed = (sum_plates(present, self.layout) > 0).any(0) | self.observed
+
+    def results(self) -> Iterator[Tensor]:
+        """Every tensor through which a gradient can enter the step."""
+        yield from self.state.values()
+        yield from (site.value for site in self.sites.values())
+        yield from (term.log_weights for term in self.terms)
+
+    def may_be_singular(self, carried: Tensor | None) -> bool:
+        """Whether the step may have met a zero count, or a value that does not matter."""
+        parts = (*self.sites.values(), *self.terms)
+        weights = (carried, *(term.log_weights for term in self.terms))
+        return (
+            self.has_gaps
+            or any(not as_normal(part.fn) and is_discrete(part.fn) for part in parts)
+            or any(value is not None and may_be_nonfinite(value) for value in weights)
+        )
 
     def equal_weights(self, held: Tensor | None) -> Tensor:
         """Log-weights on the device and in the precision of the results, or else of ``held``."""

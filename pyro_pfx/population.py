@@ -100,7 +100,7 @@ class Population:
         return Population(map_nested(copy, self.state), log_weights, map_nested(copy, self.notes))
 
     def resampled(self, index: Tensor) -> "Population":
-        """Equally weighted copies of the particles that ``index`` names.
+        """Equally weighted copies of the particles that ``index`` names, with the same total.
 
         The new weights keep the gradient of the old ones, which makes the gradient of the
         likelihood consistent (Ścibior and Wood, "Differentiable Particle Filtering without
@@ -112,7 +112,8 @@ class Population:
         log_weights = self.log_weights.new_full(index.shape, -math.log(index.shape[0]))
         if self.log_weights.requires_grad:
             log_weights = log_weights + gradient_only(gather(self._normalisation[1], index))
-        return log_weights
+        log_total = self._normalisation[2]
+        return log_weights if log_total is None else log_weights + log_total
 
     def where(self, condition: Tensor, other: "Population") -> "Population":
         """This population in the filters where ``condition`` holds, and ``other`` elsewhere."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .advance import Advance, Record, Settings
+from .circle import Periods
 from .state import Layout
 from .summary import collect, estimate, summarise
 from .tensors import FEW
@@ -41,6 +42,7 @@ class Recorder:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self._periods: Periods = {}
         self._rows: list[Record] = []
         self._blocks: list[tuple[int, Record]] = []
         self._form: tuple[bool, dict[Any, torch.Size]] = (False, {})  # of the waiting rows
@@ -50,7 +52,7 @@ class Recorder:
         size = sum(map(Tensor.numel, taken.weighted.state.values()))
         if not 0 < size <= FEW:
             return self.add_row(summarise(taken, settings))
-        record = collect(taken, settings)
+        record, self._periods = collect(taken, settings), taken.periods(settings)
         for column, value in record.items():
             if column[0] == "state":
                 record[column] = value.clone()  # the model may hold it, and change it later
@@ -74,7 +76,9 @@ class Recorder:
         rows, self._rows = self._rows, []
         if rows:
             block = {column: torch.stack([row[column] for row in rows]) for column in rows[0]}
-            self._blocks.append((len(rows), estimate(block, dim=1) if self._form[0] else block))
+            self._blocks.append(
+                (len(rows), estimate(block, 1, self._periods) if self._form[0] else block)
+            )
 
     def field(self, name: str) -> Columns:
         """The columns of one field by key, each ``(steps, [batch,] ...)``."""

@@ -1,5 +1,6 @@
 """What a run of the filter returns."""
 
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .arguments import check_probability
-from .population import effective_size, moments, normalise, quantiles
+from .circle import Period, Periods, circular_quantiles, unwrapped
+from .population import effective_size, moments, normalise
 from .recording import Columns, History
 from .tensors import align, as_rows, gather
 
@@ -33,6 +35,7 @@ class FilterResult:
         evaluations: How many times one particle went through the model, in each filter.
         diagnostics: What the resampler reported, such as ``acceptance``; NaN where it did not run.
         index: The pandas index of the series, or None.
+        circular: The period of each key that is summarised on a circle.
     """
 
     mean: Columns
@@ -45,6 +48,10 @@ class FilterResult:
     diagnostics: Columns = field(default_factory=Columns)
     index: Any = None
     _history: History | None = None
+    circular: Periods = field(default_factory=dict)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({"circular": {}} | saved)  # version 0.1 saved none
 
     def __repr__(self) -> str:
         if self.log_likelihood.dim() or self.log_likelihood.is_meta:
@@ -79,7 +86,7 @@ class FilterResult:
         levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
 
         def at_step(value: Tensor, weights: Tensor) -> Tensor:
-            return quantiles(value, weights, levels).movedim(0, -1)
+            return circular_quantiles(value, weights, levels, self.circular.get(key)).movedim(0, -1)
 
         stacked = self._each_step(key, at_step, (len(levels),)).movedim(-1, 0)
         return stacked if requested.dim() else stacked[0]
@@ -92,7 +99,7 @@ class FilterResult:
 
     def map_estimate(self, key: Hashable) -> Tensor:
         """The most probable value: the particle at the peak of a kernel density estimate."""
-        return self._each_step(key, _mode)
+        return self._each_step(key, functools.partial(_mode, period=self.circular.get(key)))
 
     def best_particle(self, key: Hashable) -> Tensor:
         """The particle of the largest weight."""
@@ -135,8 +142,9 @@ class FilterResult:
         return pd.DataFrame(flat, index=self.index)
 
 
-def _mode(value: Tensor, weights: Tensor) -> Tensor:
-    points = torch.where(weights.unsqueeze(-1) > 0, as_rows(value).to(weights.dtype), 0.0)
+def _mode(value: Tensor, weights: Tensor, period: Period) -> Tensor:
+    points = as_rows(unwrapped(value, weights, period)).to(weights.dtype)
+    points = torch.where(weights.unsqueeze(-1) > 0, points, 0.0)
     mean, variance = moments(points, weights)
     ess = effective_size(weights).unsqueeze(-1)
     # Half of Scott's rule, which is meant for one mode and would blur several together.

@@ -1,5 +1,6 @@
 """Fits sample sites to the particle layout, and refuses shapes that would broadcast wrongly."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .state import Layout
 from .supports import Distribution, any_last
+from .tensors import is_part_of
 
 _ADVICE = (
     "Declare the extra dimensions with .to_event(), or with pyro.plate and a larger "
@@ -46,7 +48,27 @@ def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) ->
                 f"max_plate_nesting={layout.plates} keeps for plates. Keep the unit dimensions "
                 "of sampled values, or declare the plate."
             )
+    if (dim := _misplaced_batch(msg, shape, layout)) is not None:
+        warnings.warn(f"site {msg['name']!r} {_pooling(dim, layout)}", stacklevel=2)
     return leading + inner
+
+
+def _misplaced_batch(msg: Any, shape: tuple[int, ...], layout: Layout) -> int | None:
+    """A dimension that is kept for plates, is in none, and is as long as the batch."""
+    declared = {(frame.dim, frame.size) for frame in msg["cond_indep_stack"]}
+    for dim in range(-min(layout.plates, len(shape)), 0):
+        if 1 < shape[dim] == layout.batch_size and (dim, shape[dim]) not in declared:
+            return dim
+    return None
+
+
+def _pooling(dim: int, layout: Layout) -> str:
+    shape = (layout.batch_size,) + (1,) * layout.plates
+    return (
+        f"has {layout.batch_size} elements at dim={dim}, which max_plate_nesting={layout.plates} "
+        f"keeps for plates, so every filter of the batch gets them all. Give data and parameters "
+        f"that differ by filter the shape {shape}, or else declare the plate."
+    )
 
 
 def expand_to_particles(where: str, msg: Any, layout: Layout) -> Distribution:
@@ -99,17 +121,16 @@ def check_observation(
             f"against the particle dimension of {shape}. {_ADVICE} "
             "For independent series, set batch_size."
         )
+    by_filter = len(own) > layout.plates and own[-1 - layout.plates] > 1
+    if not by_filter and (dim := _misplaced_batch(msg, own, layout)) is not None:
+        raise ValueError(f"the observation of {where} {_pooling(dim, layout)}")
     _site_shape(f"the observation of {where}", msg, own, layout)
 
 
 def _is_data(value: Tensor, arguments: Iterable[Any], held: Iterable[Tensor]) -> bool:
     """Whether ``value`` is the size of an argument, or part of a tensor that the model holds."""
-
-    def whole(view: Tensor) -> Tensor:
-        return view if view._base is None else view._base
-
     sizes = (argument.numel() for argument in arguments if isinstance(argument, Tensor))
-    return value.numel() in sizes or any(whole(source) is whole(value) for source in held)
+    return value.numel() in sizes or is_part_of(value, held)
 
 
 def sum_plates(density: Tensor, layout: Layout) -> Tensor:

@@ -6,18 +6,21 @@ from typing import Any
 
 from torch import Tensor
 
+from .exclusion import exclusive
 from .failures import is_broken, numerical_error
 from .filter import SMCFilter
 from .inputs import Series
+from .misgivings import warn, warn_of_rounding
 from .outcome import Outcome
 from .population import Values
-from .randomness import PrivateStream, stream_key
+from .randomness import in_stream, stream_key
 from .recording import Recorder
 from .stepping import Step
 
 _COUNTER = re.compile(r"[_\-\s]?\d+$")
 
 
+@exclusive
 def simulate(
     model: Any,
     *series: Any,
@@ -39,36 +42,46 @@ def simulate(
     """
     rows = Series.read(series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
-    with PrivateStream(stream_key(seed, "simulate")):
-        start, held = smc._new_init(tuple(init_args), {})
-        outcome = _draw(start, {})
-        drawn = draw_steps(smc, outcome.state, rows.like(outcome.equal_weights(held)), 1)
+    start, held = smc._new_init(tuple(init_args), {})
+
+    def draw() -> list[Values]:
+        outcome, drawn = _unconstrained(start, {}), []
+        like = smc.state._log_weights = outcome.equal_weights(held)
+        for number, row in enumerate(rows.like(like), 1):
+            outcome = _unconstrained(smc._new_step(number, *row), outcome.state)
+            drawn.append(by_name(outcome))
+        return drawn
+
+    drawn = in_stream(stream_key(seed, "simulate"), 0, draw, start.before.restore)
     recorder = Recorder(smc._layout)
-    for values in drawn:
-        recorder.add_row({("value", name): value[0] for name, value in values.items()})
+    for values, names in zip(drawn, counted_names(drawn), strict=True):
+        recorder.add_row({("value", new): values[old][0] for new, old in names.items()})
     return recorder.field("value")
 
 
-def draw_steps(smc: SMCFilter, state: Values, rows: Series, first: int) -> list[Values]:
-    """Run the filter's model on from ``state`` with nothing observed; one dictionary a step."""
-    drawn = []
-    for number, row in enumerate(rows, first):
-        outcome = _draw(smc._new_step(number, *row), state)
-        state = outcome.state
-        drawn.append(_by_name(outcome))
-    return list(_without_counters(drawn))
-
-
-def _draw(step: Step, state: Values) -> Outcome:
+def draw_step(step: Step, state: Values, log_weights: Tensor | None = None) -> Outcome:
+    """Run the model alone, and draw its observations too."""
     step.guide, step.simulating = None, True
-    outcome = step.run(state)
+    shown = None if log_weights is None else step.layout.outward(log_weights)
+    return step.run(state, log_weights=shown)
+
+
+def _unconstrained(step: Step, state: Values) -> Outcome:
+    outcome = draw_step(step, state)
     for term in outcome.terms:
         if is_broken(term.log_weights).any():
             raise numerical_error(term, step.label)
+        if term.observed and term.log_weights.any():
+            warn(
+                f"simulate ignores the factor {term.name!r}; to draw paths that allow for it, "
+                "use forecast() from a filter that has been initialised"
+            )
+    if step.number < 2:
+        warn_of_rounding(outcome)
     return outcome
 
 
-def _by_name(outcome: Outcome) -> dict[Any, Tensor]:
+def by_name(outcome: Outcome) -> dict[Any, Tensor]:
     """Sites and state by name, ``(particles, batch, ...)``. A state key hides a site's name."""
     leading = outcome.layout.leading
     computed = {
@@ -80,8 +93,8 @@ def _by_name(outcome: Outcome) -> dict[Any, Tensor]:
     return {**computed, **sites, **outcome.state}
 
 
-def _without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
-    """Rename ``y_7`` to ``y`` if no other step has a ``y_7``."""
+def counted_names(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
+    """For each row, its names by what to call them: ``y`` for a ``y_7`` that no other row has."""
     steps_with: dict[Any, int] = {}
     for row in rows:
         for name in row:
@@ -94,5 +107,6 @@ def _without_counters(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
         }
         taken = list(stems.values())
         renamed = {name: stem for name, stem in stems.items() if taken.count(stem) == 1}
-        kept = row if len(rows) == 1 else {}  # one step cannot tell a counter from a name
-        yield {renamed.get(name, name): value for name, value in row.items()} | kept
+        names = {renamed.get(name, name): name for name in row}
+        # One step cannot tell a counter from a name.
+        yield names | {name: name for name in row} if len(rows) == 1 else names

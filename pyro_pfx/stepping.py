@@ -1,17 +1,28 @@
 """Runs one step of a model and its guide, once or again."""
 
+import math
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from pyro.poutine.runtime import _DIM_ALLOCATOR
 from torch import Tensor
 
+from .casualties import Again, epitaph
+from .clocks import ADVICE
+from .computed_nan import MADE, WithoutNewNan, without_own_nan
 from .given import Given
 from .outcome import Outcome
 from .population import Values
-from .snapshot import Snapshot, describe
+from .shapes import by_event, sum_plates
+from .singularities import graph_clock, shield
+from .snapshot import Snapshot
 from .state import Layout, State
+from .tensors import holds, map_nested, may_hold
 from .validation import OwnValidation
 from .weighing import Weigher
 
@@ -35,10 +46,16 @@ class Step:
     dropped_gradient: bool = False
     clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
     subsamples: dict[str, Tensor] = field(default_factory=dict)
+    precision: torch.dtype | None = None  # the model's, which a clock among the data may exceed
+    weigher: type[Weigher] = Weigher
 
     @property
     def label(self) -> str:
         return f"step {self.number} (row index {self.number - 1})" if self.number else "init"
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return (*self.args, *self.kwargs.values())
 
     def run(
         self,
@@ -49,13 +66,50 @@ class Step:
     ) -> Outcome:
         """Call the guide and the model on a copy of ``parents``, and show them ``log_weights``."""
         layout = self.layout if particles is None else self.layout.resized(particles)
+        started, outcome = graph_clock(), Outcome(layout)
+        try:
+            self._call(outcome, parents, given, log_weights)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if self._round_clocks(error):
+                parents = map_nested(self._rounded, parents)
+                return self.run(parents, given, particles, log_weights)
+            outcome = self._without_the_dead(error, outcome, parents, given, log_weights)
+        if outcome.computed_observations:
+            self._flag_computed_nan(outcome, given, log_weights)
+        if self.differentiable and outcome.may_be_singular(log_weights):
+            shield(outcome.results(), started)
+        return outcome
+
+    def rerun(
+        self, parents: Values, given: Given, particles: int, log_weights: Tensor | None = None
+    ) -> Outcome:
+        """Run again with the model's own attributes as they were the first time."""
+        with self._rewound():
+            return self.run(parents, given, particles, log_weights)
+
+    @contextmanager
+    def _rewound(self) -> Iterator[None]:
+        now = Snapshot.of(self.before.roots, self.before)
+        if now is not self.before:
+            self.before.restore()
+        try:
+            yield
+        finally:
+            if not now.is_current():
+                now.restore()
+
+    def _call(
+        self, outcome: Outcome, parents: Values, given: Given, log_weights: Tensor | None
+    ) -> None:
+        """Fill ``outcome``, as far as the model gets."""
+        layout, outcome.parents = outcome.layout, parents
         # Copies, because `state["x"] += noise` would otherwise overwrite the parents.
         state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
         state._step_number = self.number
         if log_weights is not None:
             state._log_weights = log_weights
         method = "step" if self.number else "init"
-        with OwnValidation() as validate, Weigher(self, layout, given, validate) as weigher:
+        with OwnValidation() as validate, self.weigher(self, outcome, given, validate) as weigher:
             # The plates of an enclosing model do not reach into the filter.
             enclosing, _DIM_ALLOCATOR._stack = _DIM_ALLOCATOR._stack, []
             try:
@@ -63,33 +117,69 @@ class Step:
                     with state._lock(), weigher.in_guide():
                         getattr(self.guide, method)(state, *self.args, **self.kwargs)
                 getattr(self.model, method)(state, *self.args, **self.kwargs)
-                return weigher.finish(state._collect())
+                weigher.finish(state)
             except Exception as error:
                 error.add_note(f"Raised at {self.label}{weigher.whereabouts}.")
                 raise
             finally:
                 _DIM_ALLOCATOR._stack = enclosing
 
-    def rerun(self, parents: Values, given: Given, particles: int) -> Outcome:
-        """Run again with the model's own attributes as they were the first time."""
-        now = Snapshot.of(self.before.roots, self.before)
-        if now is not self.before:
-            self.before.restore()
-        try:
-            return self.run(parents, given, particles)
-        finally:
-            if not now.is_current():
-                now.restore()
+    def _round_clocks(self, error: Exception) -> bool:
+        """If the model has refused data that were left in float64, undo the step and round them."""
+        is_about_precision = re.search("dtype|[Dd]ouble|scalar type", str(error))
+        if not is_about_precision or all(self._rounded(x) is x for x in self.arguments):
+            return False
+        self.before.restore()
+        self.args = tuple(map(self._rounded, self.args))
+        self.kwargs = {name: self._rounded(value) for name, value in self.kwargs.items()}
+        warnings.warn(
+            f"data that lie far from zero are rounded to {self.precision}, as the model takes no "
+            f"float64; {ADVICE}",
+            stacklevel=2,
+        )
+        return True
 
-    def warn_of_stray_particles(self) -> None:
-        leading, data = self.layout.leading, (*self.args, *self.kwargs.values())
-        for path, value in self.before.changes().items():
-            for item in value[-1:] if isinstance(value, list | tuple) else [value]:
-                is_per_particle = isinstance(item, Tensor) and item.shape[: len(leading)] == leading
-                is_own = path[0] != "resampler" and all(item is not given for given in data)
-                if is_per_particle and is_own and self.layout.particles > 1:
-                    warnings.warn(
-                        f"{describe(path)} holds one value for each particle, but only `state` is "
-                        "resampled, so it will not follow its particles. Keep it in `state`.",
-                        stacklevel=2,
-                    )
+    def _rounded(self, value: Any) -> Any:
+        is_wide = isinstance(value, Tensor) and value.dtype == torch.float64
+        return value.to(self.precision) if is_wide and self.precision else value
+
+    def _without_the_dead(
+        self,
+        error: Exception,
+        outcome: Outcome,
+        parents: Values,
+        given: Given,
+        log_weights: Tensor | None,
+    ) -> Outcome:
+        """Go on from a call that raised, for as long as particles of zero weight may be why."""
+        layout, known = outcome.layout, 0
+        like = outcome.equal_weights(log_weights)
+        carried = like if log_weights is None else layout.inward(log_weights)
+        while holds(dead := outcome.weigh(carried) == -math.inf) and dead.sum() > known:
+            known, kept_dead = int(dead.sum()), epitaph(outcome, dead, carried)
+            if known == dead.numel():
+                outcome.state, outcome.computed_observations = parents, []
+                outcome.terms.append(kept_dead)
+                return outcome
+            again, outcome = Again.after(outcome, given, dead), Outcome(layout, terms=[kept_dead])
+            self.before.restore()
+            try:
+                self._call(outcome, map_nested(again.copied, parents), again, log_weights)
+                return outcome
+            except (RuntimeError, ValueError, IndexError) as later:
+                error = later
+        raise error
+
+    def _flag_computed_nan(
+        self, outcome: Outcome, given: Given, log_weights: Tensor | None
+    ) -> None:
+        mended, parents = Outcome(outcome.layout), map_nested(without_own_nan, outcome.parents)
+        with self._rewound(), torch.no_grad(), WithoutNewNan():
+            self._call(mended, parents, Again.after(outcome, given), log_weights)
+        seen = {term.name: term.value for term in mended.terms if term.observed}
+        for term in outcome.computed_observations:
+            made = by_event(term.value.isnan() & ~seen[term.name].isnan(), term.fn)
+            if may_hold(made):
+                poison = term.log_weights.new_zeros(()).masked_fill(made, math.nan)
+                total = sum_plates(poison, outcome.layout)
+                outcome.terms.append(term._replace(log_weights=total, observed=False, fault=MADE))

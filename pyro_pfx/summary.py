@@ -5,7 +5,8 @@ import math
 import torch
 
 from .advance import Advance, Record, Settings
-from .population import count_distinct, effective_size, moments
+from .circle import Periods, circular_moments
+from .population import count_distinct, effective_size
 from .tensors import align
 
 _WEIGHTS, _DEAD = ("weights", None), ("dead", None)
@@ -13,7 +14,7 @@ _WEIGHTS, _DEAD = ("weights", None), ("dead", None)
 
 def summarise(taken: Advance, settings: Settings) -> Record:
     """The step's row of the result."""
-    return estimate(collect(taken, settings), dim=0)
+    return estimate(collect(taken, settings), 0, taken.periods(settings))
 
 
 def collect(taken: Advance, settings: Settings) -> Record:
@@ -35,14 +36,14 @@ def collect(taken: Advance, settings: Settings) -> Record:
     return record
 
 
-def estimate(collected: Record, dim: int) -> Record:
+def estimate(collected: Record, dim: int, periods: Periods) -> Record:
     """Reduce the particles, which lie along ``dim``, in one row or in a stack of rows."""
     weights, dead = collected[_WEIGHTS].movedim(dim, 0), collected.get(_DEAD)
     ess = effective_size(weights)
     record: Record = {("ess", None): ess if dead is None else torch.where(dead, 0.0, ess)}
     for (field, key), value in collected.items():
         if field == "state":
-            parts = moments(value.movedim(dim, 0), weights)
+            parts = circular_moments(value.movedim(dim, 0), weights, periods.get(key))
             for name, part in zip(("mean", "variance"), parts, strict=True):
                 record[name, key] = (
                     part if dead is None else torch.where(align(dead, part), math.nan, part)

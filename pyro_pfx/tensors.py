@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,18 @@ def is_plainly_above(value: Tensor, bound: float) -> bool:
     value = base if base is not None and base.dim() == 0 else unexpanded(value)
     count = value.numel()
     return count == 0 or (value if count == 1 else value.min()).item() > bound
+
+
+def is_part_of(value: Any, sources: Iterable[Any]) -> bool:
+    """Whether ``value`` is one of the tensors among ``sources``, or a view of the same memory."""
+    if not isinstance(value, Tensor):
+        return False
+    whole = _whole(value)
+    return any(isinstance(source, Tensor) and _whole(source) is whole for source in sources)
+
+
+def _whole(view: Tensor) -> Tensor:
+    return view if view._base is None else view._base
 
 
 def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:

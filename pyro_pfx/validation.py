@@ -3,6 +3,8 @@
 Torch raises if any particle is out of bounds, even one of zero weight, and names no site.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -20,6 +22,17 @@ _WAS_ON, _WAS_OFF = _Suspended(), _Suspended()
 def wants_validation() -> bool:
     """The user's setting, whether or not it is suspended."""
     return _BASE._validate_args is _WAS_ON or bool(_BASE._validate_args)
+
+
+@contextmanager
+def validating() -> Iterator[None]:
+    """Turns validation on, whatever the user's setting."""
+    before = _BASE._validate_args
+    _BASE._validate_args = _WAS_ON if type(before) is _Suspended else True
+    try:
+        yield
+    finally:
+        _BASE._validate_args = before
 
 
 class OwnValidation:

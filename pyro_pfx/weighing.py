@@ -1,6 +1,7 @@
 """The effect handler of a step. The only place that weighs sample sites."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,23 +16,25 @@ from pyro.poutine.subsample_messenger import _Subsample
 from torch import Tensor
 
 from . import shapes
-from .densities import log_density
+from .densities import log_density, log_share_of_turns
 from .failures import NumericalError, parameter_fault
 from .given import Given
 from .inputs import to_tensor
 from .outcome import Outcome, Site, Term
-from .population import Values, gradient_only, usable
-from .state import Layout
+from .parameters import first_float, invalid_parameters, safe_to_sample
+from .population import gradient_only, usable
+from .state import Layout, State
 from .supports import (
     Distribution,
+    any_last,
     core,
     has_movable_support,
-    invalid_parameters,
+    is_angle,
     is_delta,
     is_discrete,
     mask_of,
 )
-from .tensors import may_be_nonfinite, may_hold
+from .tensors import holds, is_part_of, may_be_nonfinite, may_hold
 
 if TYPE_CHECKING:
     from .stepping import Step
@@ -40,9 +43,10 @@ if TYPE_CHECKING:
 class Weigher(Messenger):
     """Does the work of Pyro's plate, trace, replay and block handlers in one pass."""
 
-    def __init__(self, step: "Step", layout: Layout, given: Given, validate: bool) -> None:
-        self.step, self.layout, self.given, self.validate = step, layout, given, validate
-        self.outcome = Outcome(layout)
+    def __init__(self, step: "Step", outcome: Outcome, given: Given, validate: bool) -> None:
+        self.step, self.outcome, self.given, self.validate = step, outcome, given, validate
+        self.layout, self.thread = outcome.layout, threading.get_ident()
+        self.angles: list[Tensor] = []
         self.guiding = False
         self.unmatched: set[str] = set()
         self.names: set[str] = set()
@@ -54,14 +58,17 @@ class Weigher(Messenger):
         yield
         self.guiding, self.names = False, set()
 
-    def finish(self, state: Values) -> Outcome:
+    def finish(self, state: State) -> None:
         if self.unmatched:
             raise ValueError(
                 f"the guide samples {sorted(self.unmatched)} at {self.step.label}, "
                 "but the model has no latent site of that name"
             )
-        self.outcome.state = {key: self._cut(value) for key, value in state.items()}
-        return self.outcome
+        self.outcome.state = {key: self._cut(value) for key, value in state._collect().items()}
+        if self.angles:
+            self.outcome.angles = {
+                k for k, value in state.items() if is_part_of(value, self.angles)
+            }
 
     def _cut(self, value: Tensor) -> Tensor:
         if self.step.differentiable or not value.requires_grad:
@@ -72,6 +79,8 @@ class Weigher(Messenger):
     def _process_message(self, msg: Any) -> None:
         if msg["type"] in ("param", "module"):
             return  # SVI has to see these
+        if threading.get_ident() != self.thread:
+            return
         msg["stop"] = True
         if msg["type"] != "sample":
             return
@@ -92,6 +101,8 @@ class Weigher(Messenger):
             self._score_proposal(name, msg)
         elif msg["value"] is None:
             self._draw(name, msg)
+        if is_angle(msg["fn"]):
+            self.angles.append(msg["value"])
         self.whereabouts = f", after site {name!r}"
 
     def _postprocess_message(self, msg: Any) -> None:
@@ -104,8 +115,10 @@ class Weigher(Messenger):
         fn = declared
         if not shapes.is_laid_out(msg, layout):
             fn = shapes.expand_to_particles(self._where(name), msg, layout)
+        invalid = [mask for _, _, mask in invalid_parameters(declared)] if self.validate else []
         try:
-            value, position = self.given.choose(name, fn, layout)
+            sampler = safe_to_sample(fn) if invalid and not fn.has_rsample else fn
+            value, position = self.given.choose(name, sampler, layout)
         except RuntimeError as error:  # some samplers check their parameters, and name nothing
             if cause := parameter_fault(declared):
                 raise NumericalError(f"{self._where(name)}: {cause}") from error
@@ -119,7 +132,7 @@ class Weigher(Messenger):
         value = value.detach() if is_scored else value
         site = Site(fn, declared, self._cut(value), position, layout, _is_discounted(msg))
         self.outcome.sites[name] = site
-        self._flag_broken_draw(name, site)
+        self._flag_broken_draw(name, msg, site, invalid)
         if self.guiding:
             self.unmatched.add(name)
             # A draw that was rounded onto the edge of the support has no density, and no weight.
@@ -129,13 +142,14 @@ class Weigher(Messenger):
             self.outcome.terms.append(Term(name, fn, value, score, False))
         msg["value"] = value.clone()  # the model may change it in place
 
-    def _flag_broken_draw(self, name: str, site: Site) -> None:
-        fn, value, broken = site.fn, site.value, []
-        if self.validate:
-            broken += [invalid for _, _, invalid in invalid_parameters(site.declared)]
+    def _flag_broken_draw(self, name: str, msg: Any, site: Site, broken: list[Tensor]) -> None:
+        fn, value = site.fn, site.value
         if value.is_floating_point() and may_be_nonfinite(value):
             nonfinite = value.isnan() if is_delta(fn) else ~value.isfinite()
-            broken.append(shapes.by_event(nonfinite, fn))
+            broken = [*broken, shapes.by_event(nonfinite, fn)]
+        if broken and site.is_discounted and (shown := _whole_mask(msg)) is not True:
+            self.outcome.has_gaps = True
+            broken = _broken_where_shown(site, shown, self.validate)
         for mask in broken:
             zero = torch.zeros_like(mask, dtype=value.dtype if value.is_floating_point() else None)
             self._add(name, fn, value, torch.where(mask, math.nan, zero), site.layout)
@@ -147,6 +161,9 @@ class Weigher(Messenger):
         shapes.check_proposal(self._where(name), msg, value, self.layout)
         density = log_density(fn, value, validate=self.validate)
         self._add(name, fn, value, _weighed(density, msg), self.layout)
+        if is_angle(fn) and site.kind == "continuous" and not is_angle(site.fn):
+            share = log_share_of_turns(site.fn, value)
+            self._add(name, fn, value, share, site.layout)
         self.outcome.guided = True
         msg["value"] = value.clone()
 
@@ -158,18 +175,18 @@ class Weigher(Messenger):
                 raise ValueError(f"a guide cannot hold a factor, as it does at {self._where(name)}")
             return
         if self.step.simulating and not is_factor:
-            msg["value"] = None
-            return self._draw(name, msg)
+            return self._overrule(name, msg)
         if not is_factor:
             value = to_tensor(value)
         if value.dim() or not shapes.is_laid_out(msg, self.layout):
-            arguments = (*self.step.args, *self.step.kwargs.values())
-            shapes.check_observation(
-                self._where(name), msg, value, self.layout, arguments, self.step.before.tensors
-            )
+            sources = self.step.arguments, self.step.before.tensors
+            shapes.check_observation(self._where(name), msg, value, self.layout, *sources)
+        written, shown = msg["value"], _whole_mask(msg)
         if not is_factor:
             given, value = value, _as_observation(value, fn, self.layout.particles)
             msg["value"] = value if given.is_floating_point() else given.to(value.device)
+            if shown is not True and value.is_floating_point():
+                value = torch.where(_by_element(shown, fn, value), value, math.nan)
         suspect = not is_factor and value.is_floating_point() and may_be_nonfinite(value)
         if suspect:
             value = value.expand(torch.broadcast_shapes(value.shape, fn.event_shape))
@@ -180,8 +197,31 @@ class Weigher(Messenger):
         if self.step.differentiable and self.step.pathwise and density.requires_grad:
             _warn_of_moving_edge(name, fn)
         total = shapes.sum_plates(self._cut(_weighed(density, msg)), self.layout)
-        self.outcome.terms.append(Term(name, fn, value, total, True, _whole_mask(msg)))
-        self.outcome.note_observation(None if missing is None else shapes.by_event(~missing, fn))
+        term = Term(name, fn, value, total, True, shown)
+        self.outcome.terms.append(term)
+        self.outcome.has_gaps |= missing is not None or shown is not True
+        if missing is not None and not self._is_data(written) and may_hold(written.isnan()):
+            self.outcome.computed_observations.append(term)
+        # A mask may differ between particles, and whether a hook acts must not depend on them.
+        is_whole = missing is None or shown is not True
+        self.outcome.note_observation(None if is_whole else shapes.by_event(~missing, fn))
+
+    def _is_data(self, value: Any) -> bool:
+        """Whether ``value`` was handed to the step, or is held by the model, as it is."""
+        return not issubclass(type(value), Tensor) or is_part_of(
+            value, (*self.step.arguments, *self.step.before.tensors)
+        )
+
+    def _overrule(self, name: str, msg: Any) -> None:
+        """Draw a site that was given an observation."""
+        written = msg["value"]
+        is_row = isinstance(written, Tensor) and is_part_of(written._base, self.step.before.tensors)
+        is_argument = any(written is given for given in self.step.arguments)
+        is_data = is_row or is_argument or is_part_of(written, self.step.arguments)
+        if not is_data and holds(~to_tensor(written).isnan()):
+            self.outcome.overruled.append(name)
+        msg["value"] = None
+        self._draw(name, msg)
 
     def _add(
         self,
@@ -213,6 +253,22 @@ def _whole_mask(msg: Any) -> Any:
     return mask_of(fn if mask is None else MaskedDistribution(fn, mask))
 
 
+def _by_element(mask: Tensor | bool, fn: Distribution, like: Tensor) -> Tensor:
+    """A mask over the batch of the core of ``fn``, aligned with the elements of its values."""
+    if isinstance(mask, bool):
+        return torch.full((), mask, device=like.device)
+    return mask.to(like.device).reshape(mask.shape + (1,) * len(core(fn).event_shape))
+
+
+def _broken_where_shown(site: Site, shown: Tensor | bool, validate: bool) -> list[Tensor]:
+    """Where a latent site has a bad draw or parameter that no mask hides."""
+    fn, inner = site.fn, core(site.fn)
+    masks = [mask for _, _, mask in invalid_parameters(inner)] if validate else []
+    masks.append(shapes.by_event(~site.value.isfinite(), inner))
+    spanned = len(inner.batch_shape) - len(fn.batch_shape)
+    return [any_last(mask & shown, spanned) for mask in masks]
+
+
 def _is_discounted(msg: Any) -> bool:
     is_scaled = _is_handled(msg) and not is_identically_one(msg["scale"])
     return is_scaled or _whole_mask(msg) is not True
@@ -231,7 +287,7 @@ def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
 def _as_observation(value: Tensor, fn: Distribution, particles: int) -> Tensor:
     """On the device and in the precision of the distribution's parameters."""
     fn = core(fn)
-    like = _parameter(fn)
+    like = first_float(fn)
     if like is None or (like.dtype == value.dtype and like.is_cpu) or is_delta(fn):
         return value
     if (
@@ -241,12 +297,3 @@ def _as_observation(value: Tensor, fn: Distribution, particles: int) -> Tensor:
     ):
         return value  # computed from the state, so it is the better guide to both
     return value.to(like.device if value.is_cpu else value.device, like.dtype)
-
-
-def _parameter(fn: Distribution) -> Tensor | None:
-    for part in vars(fn).values():
-        if isinstance(part, torch.distributions.Distribution):
-            part = _parameter(part)
-        if isinstance(part, Tensor) and part.is_floating_point():
-            return part
-    return None

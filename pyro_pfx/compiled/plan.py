@@ -67,6 +67,7 @@ class Plan:
     parameters: dict[str, Any]  # the names and signatures of the pyro.params that it reads
     columns: list[Any] = field(default_factory=list)
     evaluations: int = 0
+    angles: set[Any] = field(default_factory=set)
     forward: Any = None
     # For gradients of the likelihood alone, and for those of the record too.
     backward: list[Pullback] = field(default_factory=list)

@@ -207,7 +207,9 @@ def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, lengt
         total = torch.cat([smc._log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
     population = unflatten(outputs[:carried], request.structure)
-    return Stretch(length, population, total, plan.evaluations * length, diagnostics, records)
+    return Stretch(
+        length, population, total, plan.evaluations * length, diagnostics, records, plan.angles
+    )
 
 
 def _depth_in_library() -> int:

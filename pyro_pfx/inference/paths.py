@@ -1,7 +1,7 @@
 """What smoothing and forecasting return."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..advance import Record
 from ..arguments import check_probability
-from ..population import Values, moments, normalise, quantiles
+from ..circle import Periods, circular_moments, circular_quantiles
+from ..population import Values, normalise
 from ..recording import Columns, Recorder
 from ..state import Layout
 
@@ -26,6 +27,7 @@ class Paths:
         log_weights: Of the trajectories, ``(paths, [batch])``.
         valid: Whether the filter's resampler keeps the posterior right.
         index: The pandas index of the series, or None.
+        circular: The period of each key that is summarised on a circle.
     """
 
     mean: Columns
@@ -34,6 +36,12 @@ class Paths:
     log_weights: Tensor
     valid: bool
     index: Any = None
+    circular: Periods = field(default_factory=dict)
+    # Each step's own particles and log-weights, where they are not those of the paths.
+    _clouds: tuple[Columns, Tensor] | None = None
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({"circular": {}} | saved)  # version 0.1 saved none
 
     def __repr__(self) -> str:
         steps = max(map(len, self.mean.values()), default=0)
@@ -45,29 +53,38 @@ class Paths:
         if key in self.mean and key not in self.paths:
             raise ValueError("fixed-lag smoothing keeps no paths to take an interval from")
         tail = (1 - check_probability("mass", mass)) / 2
-        weights = normalise(self.log_weights)[0].unsqueeze(1)
-        lower, upper = quantiles(self.paths[key].transpose(0, 1), weights, [tail, 1 - tail])
+        particles, log_weights = self._clouds or (self.paths, self.log_weights.unsqueeze(1))
+        values, weights = particles[key].transpose(0, 1), normalise(log_weights)[0]
+        lower, upper = circular_quantiles(values, weights, [tail, 1 - tail], self.circular.get(key))
         return lower, upper
 
 
-def path_record(values: Values, log_weights: Tensor, keep_paths: bool = True) -> Record:
+def path_record(
+    values: Values, log_weights: Tensor, periods: Periods, keep_paths: bool = True
+) -> Record:
     """One step's row. A filter that has died gives NaN."""
     weights, _, log_total = normalise(log_weights)
     weights = torch.where(log_total.isfinite(), weights, torch.nan)
     record: Record = {}
     for key, value in values.items():
-        record["mean", key], record["variance", key] = moments(value, weights)
+        mean, variance = circular_moments(value, weights, periods.get(key))
+        record["mean", key], record["variance", key] = mean, variance
         if keep_paths:
             record["paths", key] = value.transpose(0, 1)
     return record
 
 
 def collect_paths(
-    records: Iterable[Record], log_weights: Tensor | None, layout: Layout, valid: bool, index: Any
+    records: Iterable[Record],
+    log_weights: Tensor | None,
+    layout: Layout,
+    valid: bool,
+    index: Any,
+    periods: Periods,
 ) -> Paths:
     recorder = Recorder(layout)
     for record in records:
         recorder.add_row(record)
     weights = torch.zeros(0) if log_weights is None else layout.outward(log_weights)
     fields = recorder.field("mean"), recorder.field("variance"), recorder.particles("paths")
-    return Paths(*fields, weights, valid, index)
+    return Paths(*fields, weights, valid, index, periods)

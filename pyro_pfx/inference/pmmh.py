@@ -13,14 +13,18 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..arguments import check_positive
+from ..exclusion import exclusive
 from ..failures import NumericalError, SMCFailed
-from ..randomness import stream_key
-from ..resamplers.registry import valid_alternative
+from ..misgivings import warn
+from ..supervision import Supervisor, Unsupported
 from ..supports import bijection, is_delta
+from ..validation import validating
 from .random_walk import RandomWalk
 
 _PRIOR_DRAWS = 16
 _ATTEMPTS = 8  # rounds of prior draws, to find a start at which the filter lives
+_INVALID = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+_NO_REJECTION = (Unsupported, NotImplementedError, RecursionError, torch.OutOfMemoryError)
 
 
 class _Point(NamedTuple):
@@ -30,10 +34,10 @@ class _Point(NamedTuple):
 
 
 class _Placement(Messenger):
-    """Puts the latent sites at unconstrained positions, or draws them, and runs the filters."""
+    """Puts the latent sites at unconstrained positions, or draws them."""
 
-    def __init__(self, positions: dict[str, Tensor] | None, filtering: bool) -> None:
-        self.given, self.filtering = positions, filtering
+    def __init__(self, positions: dict[str, Tensor] | None) -> None:
+        self.given = positions
         self.positions: dict[str, Tensor] = {}
         self.values: dict[str, Tensor] = {}
         self.log_jacobian = 0.0
@@ -44,23 +48,22 @@ class _Placement(Messenger):
             return
         transform = bijection(fn)
         if transform is None:
-            raise ValueError(f"PMMH moves continuous parameters only, and site {name!r} is not one")
+            raise Unsupported(
+                f"PMMH moves continuous parameters only, and site {name!r} is not one"
+            )
+        if self.given is not None and name not in self.given:
+            raise Unsupported(
+                f"site {name!r} is not among {sorted(self.given)}: initial_params must name every "
+                "latent site, and the model must have the same ones in every run"
+            )
         position = transform.inv(fn.sample()) if self.given is None else self.given[name]
         msg["value"] = self.values[name] = transform(position)
         self.positions[name] = position
         self.log_jacobian += transform.log_abs_det_jacobian(position, msg["value"]).sum().item()
 
-    def _pyro_filter(self, msg: Any) -> None:
-        smc, series, init_args = msg["args"]
-        if not smc.resampler.valid:
-            raise ValueError(
-                f"PMMH needs an unbiased likelihood, and that of {smc.resampler!r} is heuristic; "
-                f"use resampler={valid_alternative(smc.resampler)}"
-            )
-        # A filter's own seed would give every proposal the same noise, and the wrong posterior.
-        found = smc._run(stream_key(None), series, init_args) if self.filtering else None
-        msg["value"] = torch.zeros(()) if found is None else found.log_likelihood
-        msg["done"] = True
+
+def _headline(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
 
 
 class PMMH(MCMCKernel):
@@ -69,7 +72,8 @@ class PMMH(MCMCKernel):
     See Andrieu, Doucet and Holenstein, "Particle Markov chain Monte Carlo methods". It is a random
     walk in unconstrained space, adapted during warm-up. Its posterior is exact for any number of
     particles; it mixes well when the log-likelihood's standard deviation is about 1 or less. A
-    proposal at which the filter dies or overflows is rejected, and counted in the diagnostics.
+    proposal at which the model is invalid, or the filter dies, is rejected and counted in the
+    diagnostics.
 
     Args:
         model: A Pyro model whose latent sites are all continuous.
@@ -102,47 +106,55 @@ class PMMH(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._arguments, self._warmup_left = (args, kwargs), warmup_steps
         self._proposed = self._accepted = self._failures = 0
-        self._error: ValueError | None = None
-        draws = self._prior_draws()
-        if not draws[0]:
+        self._error: Exception | None = None
+        self._current = None
+        self._current, draws = self._first_point()
+        if not self._current.positions:
             raise ValueError("the model has no latent site for PMMH to sample")
-        if self._start is not None and set(self._start) != set(draws[0]):
-            raise ValueError(f"initial_params has {sorted(self._start)}, not {sorted(draws[0])}")
-        self._current = self._first_point(draws)
-        rows = torch.stack([self._flatten(draw) for draw in draws]).nan_to_num(0.0, 0.0, 0.0)
+        if self._start is not None and set(self._start) != set(self._current.positions):
+            raise ValueError(
+                f"initial_params has {sorted(self._start)}, not {sorted(self._current.positions)}"
+            )
+        # A draw that failed half way lacks the later sites.
+        rows = torch.stack([self._flatten(self._current.positions | draw) for draw in draws])
+        rows = rows.nan_to_num(0.0, 0.0, 0.0)
         spread = (rows - rows.median(0).values).abs().median(0).values
         scale = self.step_size * torch.where(spread > 0, 1.5 * spread, 1.0)
         self._walk = RandomWalk(scale, warmup_steps)
         self._failures = 0
 
-    def _prior_draws(self) -> list[dict[str, Tensor]]:
-        return [self._evaluate(None, filtering=False).positions for _ in range(_PRIOR_DRAWS)]
-
-    def _first_point(self, draws: list[dict[str, Tensor]]) -> _Point:
+    def _first_point(self) -> tuple[_Point, list[dict[str, Tensor]]]:
+        """The given start or the best of some draws from the prior, and those draws."""
+        draws: list[_Point] = []
         for _ in range(_ATTEMPTS):
-            starts = draws if self._start is None else [self._start]
-            best = max(map(self._try, starts), key=lambda point: point.log_density)
+            if self._start is None or not draws:
+                draws = [self._try(None) for _ in range(_PRIOR_DRAWS)]
+            starts = draws if self._start is None else [self._try(self._start)]
+            best = max(starts, key=lambda point: point.log_density)
             if best.log_density > -math.inf:
-                return best
-            draws = self._prior_draws()
+                return best, [draw.positions for draw in draws]
+        if self._error is not None and not isinstance(self._error, SMCFailed | NumericalError):
+            raise self._error  # more likely a mistake in the model than an invalid parameter
         raise SMCFailed(f"PMMH found no start at which the filter lives: {self._error}")
 
-    def _evaluate(self, positions: dict[str, Tensor] | None, filtering: bool = True) -> _Point:
-        args, kwargs = self._arguments
-        with torch.no_grad(), poutine.block(), _Placement(positions, filtering) as placed:
-            trace = poutine.trace(self.model).get_trace(*args, **kwargs)
-            log_density = float(trace.log_prob_sum()) + placed.log_jacobian
-        return _Point(
-            placed.positions, placed.values, log_density if log_density < math.inf else -math.inf
-        )
-
-    def _try(self, positions: dict[str, Tensor]) -> _Point:
+    @exclusive
+    def _try(self, positions: dict[str, Tensor] | None) -> _Point:
+        """The model at these positions or at a draw, with a density of -inf if it is invalid."""
+        (args, kwargs), placed = self._arguments, _Placement(positions)
         try:
-            point = self._evaluate(positions)
-        except (SMCFailed, NumericalError) as error:
-            point, self._error = _Point(positions, {}, -math.inf), error
-        self._failures += point.log_density == -math.inf
-        return point
+            # Pyro's MCMC turns validation off, and an invalid parameter can give any density.
+            with torch.no_grad(), validating(), Supervisor().watching(), poutine.block(), placed:
+                trace = poutine.trace(self.model).get_trace(*args, **kwargs)
+                log_density = float(trace.log_prob_sum()) + placed.log_jacobian
+        except _NO_REJECTION:
+            raise
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            log_density, self._error = -math.inf, error
+            if self._current is not None and not isinstance(error, _INVALID):
+                warn(f"PMMH rejects the proposals at which the model raises {_headline(error)}")
+        is_possible = math.isfinite(log_density)
+        self._failures += not is_possible
+        return _Point(placed.positions, placed.values, log_density if is_possible else -math.inf)
 
     @staticmethod
     def _flatten(positions: dict[str, Tensor]) -> Tensor:

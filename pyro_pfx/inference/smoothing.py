@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..advance import Record
 from ..arguments import check_choice, check_integer
 from ..exclusion import exclusive
 from ..filter import SMCFilter
@@ -59,11 +58,12 @@ def smooth(
     if method != "backward" and not smc.resampler.keeps_ancestry:
         raise ValueError(f'{smc.resampler!r} keeps no ancestry to trace; use method="backward"')
     with torch.no_grad():
-        rows = smc._begin(stream_key(smc.seed), Series.read(series, named_series), init_args)[0]
+        rows = smc._begin(smc._new_key(), Series.read(series, named_series), init_args)[0]
         generations = _generations(smc, rows, keep_sites=method == "backward")
         log_weights = None
         if lag is not None:
-            records = list(_fixed_lag(generations, check_integer("lag", lag, 0)))
+            lagged = _fixed_lag(generations, check_integer("lag", lag, 0))
+            records = [path_record(*row, smc._periods, keep_paths=False) for row in lagged]
         else:
             smc._check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
             history, records = list(generations), []
@@ -74,8 +74,10 @@ def smooth(
                         if method == "backward"
                         else _genealogy(history)
                     )
-                records = [path_record(state, log_weights) for state in states]
-    return collect_paths(records, log_weights, smc._layout, smc.resampler.valid, rows.index)
+                records = [path_record(state, log_weights, smc._periods) for state in states]
+    return collect_paths(
+        records, log_weights, smc._layout, smc.resampler.valid, rows.index, smc._periods
+    )
 
 
 def _generations(smc: SMCFilter, rows: Series, keep_sites: bool) -> Iterator[_Generation]:
@@ -119,17 +121,17 @@ def _genealogy(history: Any) -> tuple[list[Values], Tensor]:
     return states[::-1], history[-1].weighted.log_weights
 
 
-def _fixed_lag(generations: Iterator[_Generation], lag: int) -> Iterator[Record]:
+def _fixed_lag(generations: Iterator[_Generation], lag: int) -> Iterator[tuple[Values, Tensor]]:
     window: deque[_Generation] = deque()
     for generation in generations:
         window.append(generation)
         if len(window) > lag:
             *_, oldest = _ancestors(window)
-            yield path_record(_pick(*oldest), generation.weighted.log_weights, keep_paths=False)
+            yield _pick(*oldest), generation.weighted.log_weights
             window.popleft()
     if window:
         states, log_weights = _genealogy(window)
-        yield from (path_record(state, log_weights, keep_paths=False) for state in states)
+        yield from ((state, log_weights) for state in states)
 
 
 def _backward(history: list[_Generation], count: int) -> tuple[list[Values], Tensor]:
@@ -153,8 +155,9 @@ def _draw_parents(later: _Generation, index: Tensor, parents: Population, alive:
     step, size, count = dataclasses.replace(later.step, guide=None), len(parents), len(index)
     children = later.weighted.take(index.repeat(size, 1), later.weighted.log_weights)
     pairs = _pick(parents.state, own_index(parents.log_weights).repeat_interleave(count, 0))
-    outcome = step.rerun(pairs, Given(fixed=children.notes["sites"]), size * count)
-    log_chances = outcome.weigh(parents.log_weights.repeat_interleave(count, 0))
+    carried, given = parents.log_weights.repeat_interleave(count, 0), children.notes["sites"]
+    outcome = step.rerun(pairs, Given(fixed=given), size * count, step.layout.outward(carried))
+    log_chances = outcome.weigh(carried)
     for site in outcome.sites.values():
         if site.kind != "delta":
             log_chances = log_chances + site.log_density(unconstrained=False)

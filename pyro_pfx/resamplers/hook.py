@@ -144,9 +144,17 @@ class Context(Protocol):
         """Run the step again with every continuous site at its mean."""
 
     def replay(
-        self, back: int, parents: Values, free: Mapping[str, Tensor], fixed: Mapping[str, Tensor]
+        self,
+        back: int,
+        parents: Values,
+        free: Mapping[str, Tensor],
+        fixed: Mapping[str, Tensor],
+        log_weights: Tensor | None = None,
     ) -> Candidates:
-        """Run the step of ``back`` steps ago, which is less than the resampler's ``lag``."""
+        """Run the step of ``back`` steps ago, which is less than the resampler's ``lag``.
+
+        Parents at -inf in ``log_weights`` may hold anything.
+        """
 
     def is_due(self, ess: Tensor) -> Tensor:
         """Which filters the ESS threshold tells to resample."""
@@ -160,12 +168,15 @@ class Resampler:
 
     Attributes:
         valid: Whether the posterior and the likelihood stay right, or are only heuristic.
+        unbiased: Whether a valid likelihood is unbiased at any number of particles, and not only
+            in the limit.
         keeps_ancestry: Whether each particle's past is that of its parent, as smoothing by
             genealogy needs.
         lag: How many steps, the present one included, it may run again; None for all.
     """
 
     valid: bool = False
+    unbiased: bool = True
     keeps_ancestry: bool = True
 
     @property
@@ -186,6 +197,16 @@ class Resampler:
     def __repr__(self) -> str:
         shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def require_own_draws(hook: Resampler, population: Population, context: Context) -> None:
+    """For a hook that reads ``context.draws``, which describe the step's own particles only."""
+    own = context.proposed().state
+    if population.state is not own and any(population.state.get(k) is not own[k] for k in own):
+        raise ValueError(
+            f"{hook!r} moves the draws of the step, and another hook has replaced its particles; "
+            "it has to come first in a chain"
+        )
 
 
 def only_where(condition: Tensor | bool, changed: Population, unchanged: Population) -> Population:

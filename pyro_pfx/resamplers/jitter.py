@@ -9,7 +9,7 @@ from ..arguments import check_number
 from ..population import Population
 from ..tensors import gather, map_nested, may_be_nonfinite, select
 from . import selection
-from .hook import Context, Random, Resampler
+from .hook import Context, Random, Resampler, require_own_draws
 from .space import Sites, Space, read_sites
 
 
@@ -40,6 +40,7 @@ class _Jitter(Resampler):
         raise NotImplementedError
 
     def resample(self, population: Population, context: Context) -> Population:
+        require_own_draws(self, population, context)
         origins = selection.systematic(population.weights)
         space = Space(context, self.sites)
         if not space.dimensions:

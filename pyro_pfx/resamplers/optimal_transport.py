@@ -63,6 +63,7 @@ class OptimalTransport(Resampler):
         pick = context.random.uniform(len(plan), 1, len(population)) * reach[:, -1:]
         origins = (reach <= pick).sum(1).clamp(max=len(population) - 1).T
         equal = torch.full_like(population.log_weights, -math.log(len(population)))
+        equal = equal + population.log_total
         copies = population.take(origins, equal)
         whole = (points == points.round()).all(1)
         averaged = (centre + plan.mT @ offsets).transpose(0, 1)

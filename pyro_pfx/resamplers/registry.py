@@ -79,4 +79,4 @@ def valid_alternative(resampler: Resampler) -> str:
             return repr(f"corrected-{name}")
     if hasattr(resampler, "search"):
         return f"Corrected({type(resampler).__name__}())"
-    return "'systematic' or 'rejuvenate'"
+    return "'systematic'"

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..arguments import check_integer
 from ..population import Population
-from ..tensors import gather, map_nested, select
-from .hook import Candidates, Context, Random, Resampler
+from ..tensors import gather, holds, map_nested, select
+from .hook import Candidates, Context, Random, Resampler, require_own_draws
 from .space import Packing
 
 # The latent sites of the steps in the window, oldest first, by place in the window.
@@ -21,7 +21,8 @@ class Rejuvenate(Resampler):
     A move adds a multiple of the difference between two other particles (differential
     evolution), in all components or in a random subset (crossover). It is symmetric, so the
     posterior stays invariant. Discrete sites are left as they are. The share of moves accepted
-    is reported as the diagnostic ``acceptance``.
+    is reported as the diagnostic ``acceptance``. The differences come from the population itself,
+    which biases the likelihood by order 1 / N, so PMMH warns.
 
     Args:
         lag: Move the continuous sites of this many steps, ``init`` included while it is among
@@ -31,6 +32,7 @@ class Rejuvenate(Resampler):
     """
 
     valid = True
+    unbiased = False
     keeps_ancestry = False
 
     def __init__(self, lag: int | None = 32, moves: int = 8) -> None:
@@ -45,6 +47,7 @@ class Rejuvenate(Resampler):
         return f"Rejuvenate(lag={self.lag}, moves={self.moves})"
 
     def improve(self, population: Population, context: Context) -> Population:
+        require_own_draws(self, population, context)
         frames = list(population.notes.get("window", {}).values())
         frames.append(
             {
@@ -56,11 +59,17 @@ class Rejuvenate(Resampler):
         )
         window = dict(enumerate(frames[-self.lag :] if self.lag else frames))
         context.report("acceptance", torch.full_like(population.log_weights[0], torch.nan))
-        return Population(
-            population.state, population.log_weights, population.notes | {"window": window}
-        )
+        notes = {"window": window, "window_end": context.time.expand_as(population.log_weights)}
+        return Population(population.state, population.log_weights, population.notes | notes)
 
     def resample(self, population: Population, context: Context) -> Population:
+        if "window_end" not in population.notes or holds(
+            population.notes["window_end"] != context.time
+        ):
+            raise ValueError(
+                f"{self!r} has no record of this step: a chain has to call its improve(), and "
+                "cannot hold another hook that draws the particles anew"
+            )
         packing = Packing(_free(population.notes["window"]))
         copies = super().resample(population, context)
         if not packing.dimensions:
@@ -85,9 +94,12 @@ class Rejuvenate(Resampler):
 
     def _replay(self, window: Window, free: dict[Any, Tensor], context: Context) -> dict[str, Any]:
         state, moved = window[0]["parents"], {}
+        so_far = torch.zeros_like(window[0]["log_target"])
         for place, frame in window.items():
             positions = {name: free[place, name] for name in frame["free"]}
-            found = context.replay(len(window) - 1 - place, state, positions, frame["fixed"])
+            back = len(window) - 1 - place
+            found = context.replay(back, state, positions, frame["fixed"], so_far)
+            so_far = so_far + found.log_target
             parents = state if self.lag else {}
             moved[place] = frame | {
                 "parents": parents,

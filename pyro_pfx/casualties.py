@@ -1,0 +1,63 @@
+"""Lets a step go on when particles of zero weight make the model raise.
+
+Such a particle may hold a negative variance or an index out of range. The step is taken again
+with each of them as a copy of a living particle, and still without weight. The living keep the
+draws that they had, since drawing again only after an error would bias them.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .given import Given
+from .outcome import Outcome, Site, Term
+from .state import Layout
+from .supports import Distribution
+from .tensors import flat_index, own_index
+
+
+@dataclass(frozen=True)
+class Again(Given):
+    """The ``earlier`` values of sites, then those of ``source``, each as ``donors`` has them."""
+
+    source: Given = field(default_factory=Given)
+    earlier: dict[str, Site] = field(default_factory=dict)
+    donors: Tensor | None = None
+
+    @classmethod
+    def after(cls, outcome: Outcome, given: Given, dead: Tensor | None = None) -> "Again":
+        donors = None if dead is None else _donors(dead)
+        return cls(given.free, given.fixed, given.redraw, given, outcome.sites, donors)
+
+    def copied(self, value: Tensor) -> Tensor:
+        """``(particles, batch, ...)``, with the values of the living in place of the dead's."""
+        return value if self.donors is None else value.flatten(0, 1)[self.donors].view_as(value)
+
+    def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
+        def copied(value: Tensor) -> Tensor:
+            return layout.outward(self.copied(layout.inward(value)))
+
+        site = self.earlier.get(name)
+        value, position = (
+            (site.value, site.given_position) if site else self.source.choose(name, fn, layout)
+        )
+        return copied(value), None if position is None else copied(position)
+
+
+def _donors(dead: Tensor) -> Tensor:
+    """For each particle itself, or else a living one of its filter, or else of any."""
+    own = flat_index(own_index(dead)).view_as(dead)
+    living = own.masked_fill(dead, -1)
+    nearest = living.amax(0)
+    return torch.where(dead, torch.where(nearest < 0, living.amax(), nearest), own).flatten()
+
+
+def epitaph(outcome: Outcome, dead: Tensor, like: Tensor) -> Term:
+    """The term that keeps the dead so, in the name of the last site that killed any."""
+    killers = [term for term in outcome.terms if (term.log_weights == -math.inf).any()]
+    log_weights = torch.zeros_like(like).masked_fill(dead, -math.inf)
+    if killers:
+        return killers[-1]._replace(log_weights=log_weights, observed=False)
+    return Term("(an earlier step)", None, log_weights, log_weights, False)

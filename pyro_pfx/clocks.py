@@ -1,0 +1,72 @@
+"""Keeps the digits of clocks and coordinates that lie far from zero.
+
+Float32 resolves a Unix time to two minutes. Such data stay in float64 instead of taking the
+model's precision, and a warning says if they are rounded all the same.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# A value with no neighbours to compare with counts as far from zero from here on.
+FAR_SCALAR, FAR_START, FAR = 2**10, 2**14, 2**17
+ADVICE = "subtract an offset from it, or build the model in float64"
+_EXACT_WHOLE = 2**24
+_SCALINGS = frozenset({"mul", "rmul", "div", "truediv", "true_divide", "to", "double", "getitem"})
+
+
+def is_far(value: Tensor, dtype: torch.dtype, limit: float) -> bool:
+    """Whether ``value`` is beyond ``limit``, and would be rounded in ``dtype``."""
+    if value.is_meta or not value.numel():
+        return False
+    if value.numel() == 1 and not abs(value.item()) >= limit:
+        return False
+    return bool(((value.abs() >= limit) & (value.to(dtype) != value)).any())
+
+
+def is_delicate(rows: Tensor, dtype: torch.dtype) -> bool:
+    """Whether ``dtype`` would blur what sets the rows of a series apart."""
+    if not is_far(rows, dtype, 8):
+        return False
+    still = (rows == rows[:1]).all(0)
+    return _is_blurred(rows, dtype, 8, 1e-3) or is_far(rows[0][still], dtype, FAR)
+
+
+def is_lost(rows: Tensor, dtype: torch.dtype) -> bool:
+    """Whether that blur would be plain to see, in a series that is far from zero."""
+    if rows.is_meta or rows.dtype == torch.bool or not rows.numel():
+        return False
+    top = rows.detach().abs().nan_to_num(0, 0).max().item()
+    if top < FAR_SCALAR or (top < _EXACT_WHOLE and not (rows.nan_to_num(0) % 1).any()):
+        return False
+    return _is_blurred(rows, dtype, FAR_SCALAR, 1e-2)
+
+
+def _is_blurred(rows: Tensor, dtype: torch.dtype, limit: float, tolerance: float) -> bool:
+    """Whether in some column most changes are under ``1 / tolerance`` gaps between floats."""
+    values = rows.detach().double().cpu().numpy()
+    with np.errstate(invalid="ignore"):
+        size, change = np.abs(values[1:]), np.abs(np.diff(values, axis=0))
+        blurred = (size >= limit) & (size * (torch.finfo(dtype).eps / 2) > tolerance * change)
+    return bool((2 * (blurred & (change > 0)).sum(0) > (change > 0).sum(0)).any())
+
+
+class Rounding(TorchFunctionMode):
+    """Watches whether the model's own arithmetic takes given values down to ``dtype``."""
+
+    def __init__(self, watched: list[Tensor], dtype: torch.dtype) -> None:
+        super().__init__()
+        self._watched, self._dtype, self.happened = list(watched), dtype, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "").strip("_")
+        is_read = any(given is value for given in args for value in self._watched)
+        if is_read and isinstance(result, Tensor) and "like" not in name and "new" not in name:
+            self.happened |= result.dtype == self._dtype
+            if name in _SCALINGS:  # as delicate as what it came from
+                self._watched.append(result)
+        return result
