@@ -38,7 +38,8 @@ class WithoutNewNan(TorchFunctionMode):
         inherited = functools.reduce(lambda found, x: found | (x != x), operands, False)
         result = func(*args, **kwargs)
         if isinstance(result, Tensor) and result.is_floating_point():
-            result.masked_fill_(result.isnan() & (inherited ^ True), 1)
+            fill = result.masked_fill_ if args and result is args[0] else result.masked_fill
+            return fill(result.isnan() & (inherited ^ True), 1)
         return result
 
 

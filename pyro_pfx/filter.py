@@ -1,8 +1,8 @@
 """The particle filter."""
 
 import math
-from collections.abc import Hashable
-from functools import lru_cache
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -270,16 +270,17 @@ class SMCFilter:
 
     def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
         before = self._latest = Snapshot.of(self._roots, self._latest)
-        return Step(
+        return self._step_maker(number)(args, kwargs, before)
+
+    def _step_maker(self, number: int) -> Callable[..., Step]:
+        return partial(
+            Step,
             self.model,
             self.guide,
             self._layout,
             number,
-            args,
-            kwargs,
-            before,
-            self.differentiable,
-            self.gradient != "score-function",
+            differentiable=self.differentiable,
+            pathwise=self.gradient != "score-function",
             precision=self._like.dtype,
         )
 
@@ -374,6 +375,8 @@ class SMCFilter:
         taken = in_stream(key, 0, take, step.before.restore)
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
         self._angles = frozenset()
+        if self._compiler:
+            self._compiler.restart()
         self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
         self._baseline = Snapshot.of(self._roots, step.before)
         self._written.update(dict.fromkeys(step.before.changes()))

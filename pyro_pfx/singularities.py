@@ -54,7 +54,8 @@ def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | N
         if summed is not None:
             harmless = given[0] == 0
             if node.name() == "MulBackward0":  # a product with zero does not vary
-                harmless = harmless | ((node._saved_self if place else node._saved_other) == 0)
+                factor = node._saved_self if place else node._saved_other
+                harmless = harmless | (factor == 0) if factor.dim() else harmless
             value = value.masked_fill(harmless & value.isnan(), 0)
             summed = value.sum_to_size(summed.shape).to(summed)
         mended.append(summed)

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -47,7 +47,7 @@ class Step:
     clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
     subsamples: dict[str, Tensor] = field(default_factory=dict)
     precision: torch.dtype | None = None  # the model's, which a clock among the data may exceed
-    weigher: type[Weigher] = Weigher
+    weigher: Callable[..., Weigher] = Weigher
 
     @property
     def label(self) -> str:
@@ -174,7 +174,7 @@ class Step:
         self, outcome: Outcome, given: Given, log_weights: Tensor | None
     ) -> None:
         mended, parents = Outcome(outcome.layout), map_nested(without_own_nan, outcome.parents)
-        with self._rewound(), torch.no_grad(), WithoutNewNan():
+        with self._rewound(), WithoutNewNan():
             self._call(mended, parents, Again.after(outcome, given), log_weights)
         seen = {term.name: term.value for term in mended.terms if term.observed}
         for term in outcome.computed_observations:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,23 @@ import torch
 from torch import Tensor
 
 FEW = 2**14  # up to this many elements, calling an operation costs about as much as its work
+_shortcuts = True
 
 
 def is_readable(value: Tensor) -> bool:
     """Whether Python can branch on ``value`` without stalling a device or breaking a trace."""
-    return type(value) is Tensor and value.is_cpu
+    return type(value) is Tensor and value.is_cpu and _shortcuts
+
+
+@contextmanager
+def without_shortcuts() -> Iterator[None]:
+    """Makes real tensors take the path of traced ones, which does not depend on their values."""
+    global _shortcuts
+    before, _shortcuts = _shortcuts, False
+    try:
+        yield
+    finally:
+        _shortcuts = before
 
 
 def as_array(value: Tensor) -> np.ndarray | None:
@@ -58,11 +71,11 @@ def is_part_of(value: Any, sources: Iterable[Any]) -> bool:
     """Whether ``value`` is one of the tensors among ``sources``, or a view of the same memory."""
     if not isinstance(value, Tensor):
         return False
-    whole = _whole(value)
-    return any(isinstance(source, Tensor) and _whole(source) is whole for source in sources)
+    return any(isinstance(source, Tensor) and whole(source) is whole(value) for source in sources)
 
 
-def _whole(view: Tensor) -> Tensor:
+def whole(view: Tensor) -> Tensor:
+    """The tensor whose memory ``view`` shows."""
     return view if view._base is None else view._base
 
 

@@ -4,13 +4,23 @@ Tensors among it become inputs of the compiled step. All else is frozen into the
 trace is reused only while the fingerprint stays the same.
 """
 
+import dis
 import functools
 import operator
+import os
 import random
 import sys
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
@@ -44,12 +54,19 @@ class Fingerprint:
         self._alive: list[Any] = []
         self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
         self._roots = roots
+        self._modules: dict[
+            ModuleType, tuple[Path, set[str]]
+        ] = {}  # and the names looked up in each
+        self._names: dict[str, None] = {}  # that the code mentions
         for name, root in roots.items():
             self._visit((name,), root)
+        self._visit_modules()
         self.key = frozenset(enumerate(self.values))  # which, unlike a tuple, keeps its hash
 
-    def describes(self, roots: dict[str, Any]) -> bool:
+    def describes(self, roots: dict[str, Any], undoable: bool = False) -> bool:
         """True only if a new fingerprint of ``roots`` would be the same. Much faster than one."""
+        if undoable and self._undo is None:
+            return False
         return identical(roots, self._roots) and all(map(operator.call, self._guards))
 
     def _guard_value(self, read: Callable[[], Any]) -> Any:
@@ -94,12 +111,17 @@ class Fingerprint:
             self.values.append((path, self._guard_value(lambda: form_of(value))))
             self.tensors.append((path, value))
         elif isinstance(value, np.ndarray | np.generic):
-            form = self._guard_value(lambda: (value.shape, value.dtype, hash(value.tobytes())))
+            form = self._guard_value(lambda: _contents(value))
             self.values.append((path, form))
             if self._undo is not None and isinstance(value, np.ndarray) and value.flags.writeable:
                 self._undo.append(functools.partial(np.copyto, value, value.copy()))
         elif isinstance(value, FunctionType):
             self._visit_function(path, value)
+        elif isinstance(value, ModuleType):
+            self.values.append((path, value))
+            self._meet_module(path, value)
+        elif value is os.environ:
+            self._visit_environment(path)
         elif isinstance(value, type):
             self._visit_class(path, value)
         else:
@@ -181,24 +203,46 @@ class Fingerprint:
         self._guard_attributes(function, "__code__", "__defaults__", "__kwdefaults__")
         self._visit((*path, "__defaults__"), function.__defaults__)
         self._visit((*path, "__kwdefaults__"), function.__kwdefaults__)
-        self._visit_globals(path, function.__globals__, _names(function.__code__), set())
+        self._visit((*path, "__dict__"), vars(function))
+        names = _names(function.__code__)
+        self._names.update(dict.fromkeys(names))
+        self._visit_globals(path, function.__globals__, names)
+        for name in _imports(function.__code__):
+            self._meet_module((*path, name), sys.modules.get(name))
+        if "environ" in names or "getenv" in names:
+            self._visit_environment((*path, "environ"))
 
-    def _visit_globals(
-        self, path: Path, scope: dict[str, Any], names: tuple[str, ...], entered: set[int]
-    ) -> None:
-        entered.add(id(scope))
+    def _visit_environment(self, path: Path) -> None:
+        stored = getattr(os.environ, "_data", os.environ)  # far faster to read
+        self._guard_contents(stored)
+        self.values.append((path, hash(frozenset(stored.items()))))
+
+    def _visit_globals(self, path: Path, scope: dict[str, Any], names: tuple[str, ...]) -> None:
         found = list(map(scope.get, names))
         self._guards.append(lambda: all(map(operator.is_, map(scope.get, names), found)))
-        for name in names:
-            if name not in scope:
-                continue
+        for name in filter(scope.__contains__, names):
             value = scope[name]
-            if not isinstance(value, ModuleType):
-                if self._undo is not None:
-                    self._undo.append(functools.partial(scope.__setitem__, name, value))
-                self._visit((*path, name), value)
-            elif not self._is_library(value.__name__) and id(vars(value)) not in entered:
-                self._visit_globals((*path, name), vars(value), names, entered)
+            if isinstance(value, ModuleType):
+                self._meet_module((*path, name), value)
+                continue
+            if self._undo is not None:
+                self._undo.append(functools.partial(scope.__setitem__, name, value))
+            self._visit((*path, name), value)
+
+    def _meet_module(self, path: Path, module: ModuleType | None) -> None:
+        if module is not None and not self._is_library(module.__name__):
+            self._modules.setdefault(module, (path, set()))
+
+    def _visit_modules(self) -> None:
+        """Any function may read from any module that was met, by a name that it mentions."""
+        while waiting := [
+            m for m, (_, done) in self._modules.items() if len(done) < len(self._names)
+        ]:
+            for module in waiting:
+                path, done = self._modules[module]
+                names = tuple(name for name in self._names if name not in done)
+                done.update(names)
+                self._visit_globals(path, vars(module), names)
 
 
 def form_of(value: Tensor) -> tuple[Any, ...]:
@@ -217,6 +261,10 @@ def _wrapped(value: Any) -> dict[str, Any]:
     """What an object holds outside the container that it is searched by."""
     if isinstance(value, MethodType):
         return {"__func__": value.__func__, "__self__": value.__self__}
+    if isinstance(value, BuiltinMethodType | MethodWrapperType):
+        owner = value.__self__
+        is_bound = owner is not None and not isinstance(owner, ModuleType | type)
+        return {"__name__": value.__name__, "__self__": owner} if is_bound else {}
     if isinstance(value, functools.partial):
         return {"func": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, staticmethod | classmethod):
@@ -228,11 +276,20 @@ def _wrapped(value: Any) -> dict[str, Any]:
     return {"fget": value.fget} if isinstance(value, property) else {}
 
 
+def _contents(array: Any) -> tuple[Any, ...]:
+    """The bytes of an array of objects are addresses, which say nothing of them."""
+    return (
+        array.shape,
+        array.dtype,
+        hash(repr(array.tolist()) if array.dtype == object else array.tobytes()),
+    )
+
+
 def _opaque(value: Any) -> Any:
     """Something unhashable that cannot be looked into: a pandas table, say."""
     if hasattr(value, "to_numpy"):
         labels = (tuple(axis) for axis in getattr(value, "axes", ()))
-        return hash((value.to_numpy().tobytes(), *labels))
+        return hash((_contents(value.to_numpy()), *labels))
     return repr(value)
 
 
@@ -240,6 +297,14 @@ def _opaque(value: Any) -> Any:
 def _names(code: CodeType) -> tuple[str, ...]:
     inner = (name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part))
     return tuple(dict.fromkeys((*code.co_names, *inner)))
+
+
+@functools.lru_cache(maxsize=4096)
+def _imports(code: CodeType) -> tuple[str, ...]:
+    """The modules that ``code`` imports as it runs."""
+    found = [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+    inner = (part for part in code.co_consts if isinstance(part, CodeType))
+    return (*found, *(name for part in inner for name in _imports(part)))
 
 
 @functools.lru_cache(maxsize=256)

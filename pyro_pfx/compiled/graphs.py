@@ -112,7 +112,7 @@ def _lift_constants(module: fx.GraphModule, device: torch.device) -> list[Tensor
         result, node.meta = node.meta.get("val"), {}  # Inductor would trust the stale shapes
         liftable = isinstance(result, Tensor) and result.dtype in (torch.float32, torch.float64)
         if node.op == "get_attr":
-            tensors.append(getattr(module, node.target).contiguous())
+            tensors.append(copies([getattr(module, node.target)])[0])  # it may be NumPy's memory
             node.replace_all_uses_with(new_input())
         elif node.target is aten.lift_fresh_copy.default:
             node.target = aten.clone.default

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..randomness import PrivateStream, seed_step
+from .fingerprint import Fingerprint
 from .graphs import Compiled, signature
-from .plan import Plan
+from .plan import Plan, Request, take_purely
+from .replay import replayed_gradients
 
 
 class Block(NamedTuple):
@@ -17,6 +19,8 @@ class Block(NamedTuple):
     plan: Plan
     key: int
     first: int
+    request: Request
+    model: Fingerprint  # as it was, and undoable if there is a backward pass
 
     def forward(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         """The last carry, then every other output stacked over the steps."""
@@ -48,6 +52,22 @@ class Block(NamedTuple):
                 gradients[place] = gradient.sum(0) if is_fixed else gradient
         return gradients
 
+    def eager_step(self, row: int, inputs: list[Tensor]) -> list[Tensor]:
+        """One step without machine code, on the draws that it has there."""
+        scan, now = self.plan.forward.scan, Fingerprint(self.request.roots, undoable=True)
+        model = self.model if self.plan.backward else now
+        with PrivateStream(self.key, self.first + row):
+            try:
+                model.restore()
+                return take_purely(self.request, model, self.plan.parameters, scan, inputs)[0]
+            finally:
+                now.restore()
+
+    def eager_forward(self, inputs: list[Tensor]) -> list[Tensor]:
+        """As :meth:`forward`, for a block of one row."""
+        scan = self.plan.forward.scan
+        return list(scan.of_step(lambda given: self.eager_step(0, given))(inputs))
+
     def _scan(self, compiled: Compiled, given: Sequence[Tensor]) -> Sequence[Tensor]:
         inputs = compiled.complete([value.detach().contiguous() for value in given])
         if not compiled.uses_generator:
@@ -67,11 +87,19 @@ class Differentiable(torch.autograd.Function):
         outputs = block.forward(inputs)
         ctx.forms = signature(outputs)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(outputs[carried], *outputs[-carried:], *inputs[carried:])
+        ctx.save_for_backward(outputs[carried], *outputs[-carried:], *inputs)
         return tuple(outputs[:-carried])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Any, ...]:
-        increments, *inputs = ctx.saved_tensors
-        return None, *ctx.block.backward(inputs, increments, seeds, ctx.forms)
+        block, scan = ctx.block, ctx.block.plan.forward.scan
+        increments, *saved = ctx.saved_tensors
+        carries, inputs = saved[: scan.carried], saved[scan.carried :]
+        if torch.is_grad_enabled():  # the gradient is to be differentiated in turn
+            increments = increments.detach()
+            return None, *replayed_gradients(
+                block.eager_step, scan, inputs, carries, increments, seeds
+            )
+        return None, *block.backward(
+            [*carries, *inputs[scan.carried :]], increments, seeds, ctx.forms
+        )

@@ -1,7 +1,7 @@
 """Traces one step of a filter as a pure function of flat tensors."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +11,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..advance import Advance, Settings, advance
+from ..advance import Advance, Record, Settings, advance
+from ..misgivings import warn_of_rounding
 from ..population import Population
 from ..randomness import PrivateStream
 from ..snapshot import describe
 from ..stepping import Step
 from ..summary import summarise
+from ..tensors import gather, without_shortcuts
 from . import graphs, trees
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint, form_of
@@ -25,6 +27,13 @@ from .numbers import unwrap
 from .operators import NativeSelection
 from .pullback import Pullback
 from .scan import Scan
+from .transcript import transcribe
+
+_READINGS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"})
+_UNKNOWN_TENSOR = (
+    "the step reads a tensor that is not an argument, an attribute, a closure, a global "
+    "or a pyro.param, and compiled code would freeze it"
+)
 
 
 def flatten(population: Population) -> tuple[list[Tensor], Any]:
@@ -67,6 +76,8 @@ class Plan:
     parameters: dict[str, Any]  # the names and signatures of the pyro.params that it reads
     columns: list[Any] = field(default_factory=list)
     evaluations: int = 0
+    transcript: list[Any] | None = None  # of the step as it was traced
+    transcribed: int = 0  # particles
     angles: set[Any] = field(default_factory=set)
     forward: Any = None
     # For gradients of the likelihood alone, and for those of the record too.
@@ -90,9 +101,9 @@ class _Parameters(Messenger):
 class _Substitution(TorchFunctionMode):
     """Puts the trace's inputs in place of the tensors that the model holds."""
 
-    def __init__(self, by_identity: dict[int, Tensor]) -> None:
+    def __init__(self, by_identity: dict[int, Tensor], is_tracing: bool) -> None:
         super().__init__()
-        self._by_identity = by_identity
+        self._by_identity, self._is_tracing = by_identity, is_tracing
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         def swap(value: Any) -> Any:
@@ -100,7 +111,14 @@ class _Substitution(TorchFunctionMode):
                 return type(value)(map(swap, value))
             return unwrap(self._by_identity.get(id(value), value))
 
-        return func(*swap(args), **{name: swap(value) for name, value in (kwargs or {}).items()})
+        args, kwargs = swap(args), {name: swap(value) for name, value in (kwargs or {}).items()}
+        is_read = self._is_tracing and getattr(func, "__name__", "") in _READINGS
+        if is_read and type(args[0]) in (Tensor, torch.nn.Parameter):
+            raise Uncompilable(_UNKNOWN_TENSOR)
+        if func is torch.linalg.cholesky:  # whose check would be lost, and stop dead particles too
+            factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
+            return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
+        return func(*args, **kwargs)
 
 
 def rehearse(request: Request) -> dict[str, Tensor] | None:
@@ -143,6 +161,47 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     return parameters.values if same else None
 
 
+def transcript_of(
+    request: Request, held: list[Tensor], parameters: dict[str, Tensor], particles: int
+) -> list[Any] | None:
+    """Of the step from so many copies of the heaviest particle, or None if it raises."""
+    population, row = unflatten(request.carry, request.structure), copies(request.row)
+    heaviest = population.log_weights.argmax(0).expand(particles, -1).contiguous()
+    parents = {key: gather(value.detach(), heaviest) for key, value in population.state.items()}
+    inputs, step = [*row, *held, *parameters.values()], request.new_step(row)
+    log_weights = step.layout.outward(population.log_weights.new_zeros(heaviest.shape))
+    try:
+        with PrivateStream(0), _Parameters(parameters):
+            lines, outcome = transcribe(step, parents, log_weights, inputs)
+    except Exception:
+        return None
+    warn_of_rounding(outcome)
+    return lines
+
+
+def take_purely(
+    request: Request, before: Fingerprint, names: Iterable[str], scan: Scan, given: Sequence[Tensor]
+) -> tuple[list[Tensor], Advance, Record]:
+    """The step as a function of flat inputs, traced or real, on the model in ``before``."""
+    carry, (key, *row), fixed = scan.split(given)
+    substitutes = {id(own): new for (_, own), new in zip(before.tensors, fixed, strict=False)}
+    values = dict(zip(names, fixed[len(before.tensors) :], strict=True))
+    carry, row = copies(carry), copies(row)  # the step may change them in place
+    try:
+        with (
+            without_shortcuts(),
+            CounterRandom(key),
+            NativeSelection(),
+            _Substitution(substitutes, is_tracing=type(key) is not Tensor),
+            _Parameters(values),
+        ):
+            taken = request.take(carry, row, clock=key[2])
+            record = summarise(taken, request.settings)
+    finally:
+        before.restore()
+    return [*flatten(taken.following)[0], taken.log_increment, *record.values()], taken, record
+
+
 def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     before = Fingerprint(request.roots, undoable=True)
     held = [value for _, value in before.tensors]
@@ -153,31 +212,27 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
 
     def forward(*given: Tensor) -> list[Tensor]:
-        carry, (key, *row), fixed = scan.split(given)
-        substitutes = dict(zip(map(id, held), fixed, strict=False))
-        values = dict(zip(parameters, fixed[len(held) :], strict=True))
-        carry, row = copies(carry), copies(row)  # the step may change them in place
+        outputs, taken, record = take_purely(request, before, parameters, scan, given)
+        plan.columns, plan.evaluations = list(record), taken.context.evaluations
+        plan.angles = taken.angles
+        return copies([*outputs, *given[: scan.carried]] if needs_gradient else outputs)
+
+    def transcript() -> list[Any] | None:
         try:
-            with (
-                CounterRandom(key),
-                NativeSelection(),
-                _Substitution(substitutes),
-                _Parameters(values),
-            ):
-                taken = request.take(carry, row, clock=key[2])
-                record = summarise(taken, request.settings)
+            return transcript_of(request, held, parameters, plan.transcribed)
         finally:
             before.restore()
-        plan.columns, plan.evaluations = list(record), taken.context.evaluations
-        outputs = [*flatten(taken.following)[0], taken.log_increment, *record.values()]
-        return copies([*outputs, *given[: scan.carried]] if needs_gradient else outputs)
 
     module = graphs.trace(forward, inputs)
     if graphs.captures_tensors(module):
-        raise Uncompilable(
-            "the step reads a tensor that is not an argument, an attribute, a closure, a global "
-            "or a pyro.param, and compiled code would freeze it"
-        )
+        raise Uncompilable(_UNKNOWN_TENSOR)
+    # The model may have the number of particles written into it.
+    for plan.transcribed in (2, len(request.carry[0])):
+        plan.transcript = transcript()
+        if plan.transcript is not None:
+            break
+    if plan.transcript != transcript():
+        raise Uncompilable("the step reads something that changes by itself, such as a clock")
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
     plan.forward = graphs.build(module, graphs.signature(inputs), scan)
     if needs_gradient:

@@ -1,7 +1,7 @@
 """Decides whether a filter's next steps can run compiled, and runs them."""
 
 import sys
-import warnings
+import traceback
 from collections import OrderedDict
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ..advance import Stretch, failures
 from ..inputs import Series
+from ..misgivings import warn
+from ..snapshot import Snapshot
+from ..stepping import Step
 from ..validation import wants_validation
 from . import trees
 from .counter_random import step_keys
@@ -18,7 +21,7 @@ from .fingerprint import Fingerprint, form_of
 from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
-from .plan import Plan, Request, flatten, make_plan, matches, rehearse, unflatten
+from .plan import Plan, Request, flatten, make_plan, matches, rehearse, transcript_of, unflatten
 
 if TYPE_CHECKING:
     from ..filter import SMCFilter
@@ -27,6 +30,7 @@ _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
 _PATIENCE = 8  # steps in a row that may each need a new trace
 _KEPT = 128
+_UNCHECKED = 64  # online steps between transcripts, each of which costs about two of them
 # A plan, or why there is none. Shared, since PMMH and SVI build their filters afresh.
 _plans: OrderedDict[Any, Plan | str] = OrderedDict()
 
@@ -35,13 +39,14 @@ class Compiler:
     """The compiled path of one filter. Its methods return None for a step to be taken eagerly."""
 
     _fingerprint: Fingerprint | None = None
+    _checked: tuple[Any, int] = (None, 0)  # the transcript that was last confirmed, and when
 
     def __init__(self) -> None:
         self._given_up = False
         self._misses = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fingerprint": None}
+        return vars(self) | {"_fingerprint": None, "_checked": (None, 0)}
 
     def step(
         self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -55,6 +60,8 @@ class Compiler:
     def run(self, smc: "SMCFilter", series: Series, row: int) -> Stretch | None:
         if self._given_up:
             return None
+        if series.is_ragged:
+            return _warn("the rows differ in shape") if row == 0 else None
         length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // smc._like.numel())
         if smc.truncate:
             length = min(length, smc.truncate - row % smc.truncate)
@@ -71,13 +78,13 @@ class Compiler:
             found = self._find_plan(smc, request, form)
         except Uncompilable as cause:
             self._given_up = True
-            message = f"compile=True, but the filter runs eagerly: {cause}"
-            warnings.warn(message, stacklevel=_depth_in_library())
-            return None
+            return _warn(cause)
         if found is None:
             return None
         plan, held = found
-        carried, block = len(request.carry), Block(plan, smc._key, smc._steps + 1)
+        assert self._fingerprint is not None
+        carried = len(request.carry)
+        block = Block(plan, smc._key, smc._steps + 1, request, self._fingerprint)
         while True:
             keys = step_keys(smc._key, block.first, length, smc._like.device)
             inputs = [*request.carry, keys, *columns, *held]
@@ -85,13 +92,13 @@ class Compiler:
                 outputs = (
                     Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
                 )
-            except RuntimeError:  # from a sampler or an index: find the step, and let it explain
-                if length == 1:
-                    smc._try_step(*first_row)[0].before.restore()
-                    raise
-                length //= 2
-                columns = [column[:length] for column in columns]
-                continue
+            except RuntimeError:  # from a sampler or an index
+                if length > 1:
+                    length //= 2
+                    columns = [column[:length] for column in columns]
+                    continue
+                # The eager step names the cause, or finds that only dead particles are to blame.
+                outputs = block.eager_forward(inputs)
             failed = failures(outputs[carried], request.settings)
             if failed is None:
                 return _stretch(smc, plan, request, outputs, length)
@@ -106,8 +113,8 @@ class Compiler:
         if smc.resampler.lag != 1:
             raise Uncompilable(f"{smc.resampler!r} runs earlier steps again")
         fingerprint = self._fingerprint
-        if fingerprint is None or not fingerprint.describes(request.roots):
-            fingerprint = self._fingerprint = Fingerprint(request.roots)
+        if fingerprint is None or not fingerprint.describes(request.roots, request.differentiable):
+            fingerprint = self._fingerprint = Fingerprint(request.roots, request.differentiable)
         held = [value for _, value in fingerprint.tensors]
         key = fingerprint.key, form, smc._layout, *_conditions(request)
         plan, store = _plans.get(key), pyro.get_param_store()
@@ -115,7 +122,7 @@ class Compiler:
             raise Uncompilable(plan)
         if plan is not None and all(name in store for name in plan.parameters):
             parameters = {name: pyro.param(name) for name in plan.parameters}
-            if matches(plan, parameters):
+            if matches(plan, parameters) and self._is_fresh(smc, plan, request, held, parameters):
                 self._misses = 0
                 return plan, [*held, *parameters.values()]
 
@@ -139,7 +146,31 @@ class Compiler:
         except Exception as error:
             reason = _plans[key] = _reason(error)
             raise Uncompilable(reason) from error
+        self._checked = plan.transcript, smc._steps
         return plan, [*held, *rehearsed.values()]
+
+    def _is_fresh(
+        self, smc: "SMCFilter", plan: Plan, request: Request, held: Any, parameters: Any
+    ) -> bool:
+        """Whether the step still does what it did when it was traced."""
+        transcript, since = self._checked[0], smc._steps - self._checked[1]
+        is_same_run = transcript is plan.transcript and since > 0
+        if is_same_run and since < _UNCHECKED:
+            return True
+        found = transcript_of(request, held, parameters, plan.transcribed)
+        if found is not None and found == plan.transcript:
+            self._checked = plan.transcript, smc._steps
+            return True
+        if is_same_run and found is not None:
+            warn(
+                "a value that the compiled step had frozen has changed, and up to the last "
+                f"{since - 1} steps used the old one; keep such values on the model"
+            )
+        return False
+
+    def restart(self) -> None:
+        """Have the next step checked against its trace."""
+        self._checked = None, 0
 
 
 def _conditions(request: Request) -> tuple[Any, ...]:
@@ -172,14 +203,18 @@ def _column(leaf: Any, device: torch.device) -> Tensor:
 def _request(
     smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor], first_row: Any
 ) -> Request:
-    def stand_in(leaf: Any, value: Tensor) -> Any:
-        return value if isinstance(leaf, Tensor) else Number(value, smc._like.dtype)
+    # A backward pass keeps the request, so it must not hold the filter, which holds the graph.
+    make_step, roots, precision = smc._step_maker(smc._steps + 1), smc._roots, smc._like.dtype
 
-    def new_step(row: list[Tensor] | None) -> Any:
+    def stand_in(leaf: Any, value: Tensor) -> Any:
+        return value if isinstance(leaf, Tensor) else Number(value, precision)
+
+    def new_step(row: list[Tensor] | None) -> Step:
         if row is None:
-            return smc._new_step(smc._steps + 1, *first_row)
-        filled = [stand_in(leaf, row.pop(0)) if _is_input(leaf) else leaf for leaf in leaves]
-        return smc._new_step(smc._steps + 1, *trees.unflatten(filled, form))
+            return make_step(*first_row, Snapshot(roots))
+        rest = iter(row)
+        filled = [stand_in(leaf, next(rest)) if _is_input(leaf) else leaf for leaf in leaves]
+        return make_step(*trees.unflatten(filled, form), Snapshot(roots))
 
     others = {
         sys.intern(f"arguments[{place}]"): type(leaf) if _is_input(leaf) else leaf
@@ -190,7 +225,7 @@ def _request(
         new_step,
         smc.resampler,
         smc._settings,
-        smc._roots | others,
+        roots | others,
         structure,
         carry,
         [column[0] for column in columns],
@@ -212,12 +247,21 @@ def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, lengt
     )
 
 
-def _depth_in_library() -> int:
-    """The ``stacklevel`` at which a warning from the caller points to the user's line."""
-    depth, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_pfx."):
-        depth, frame = depth + 1, frame.f_back
-    return depth
+def _warn(cause: object) -> Any:
+    warn(f"compile=True, but the filter runs eagerly: {cause}")
+
+
+def _library_distribution(error: Exception) -> str | None:
+    """The distribution of torch's or Pyro's in whose code ``error`` arose, if it did."""
+    family = None
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        owner = frame.f_locals.get("self")
+        if package not in ("torch", "pyro", "pyro_pfx"):
+            family = None
+        elif isinstance(owner, torch.distributions.Distribution):
+            family = f"{type(owner).__name__}.{frame.f_code.co_name}"
+    return family
 
 
 def _reason(error: Exception) -> str:
@@ -226,6 +270,8 @@ def _reason(error: Exception) -> str:
     name, text = type(error).__name__, str(error).strip().partition("\n")[0]
     where = "".join(f" {note}" for note in getattr(error, "__notes__", [])[:1])
     if name in ("DataDependentOutputException", "DynamicOutputShapeException"):
+        if family := _library_distribution(error):
+            return f"torch cannot trace its own {family}, whatever the model does.{where}"
         return f"the step reads a tensor's value, by `if`, .item() or a mask ({text}).{where}"
     if "InvalidCxxCompiler" in f"{name} {text}":
         return f"there is no C++ compiler ({text})"

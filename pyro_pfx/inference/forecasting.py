@@ -47,12 +47,12 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     smc._require_init("forecast")
     rows = Series.read(series, named_series, steps).like(smc._like)
     population, before = smc._population(), Snapshot(smc._roots)
+    try:
+        with PrivateStream(stream_key(smc._key, "forecast"), smc._steps):
+            future = _simulate(smc, population, rows)
+    finally:
+        before.restore()
     with torch.set_grad_enabled(smc.differentiable and torch.is_grad_enabled()):
-        try:
-            with PrivateStream(stream_key(smc._key, "forecast"), smc._steps):
-                future = _simulate(smc, population, rows)
-        finally:
-            before.restore()
         return _paths(smc, future, population.log_weights, rows.index)
 
 

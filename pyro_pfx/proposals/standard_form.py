@@ -1,10 +1,8 @@
 """Writes a model's latent sites as functions of standard normal noise, by matching moments."""
 
-import math
-
 import torch
 from torch import Tensor
-from torch.distributions import TransformedDistribution
+from torch.distributions import TransformedDistribution, VonMises
 
 from ..given import Given
 from ..state import Layout
@@ -13,6 +11,8 @@ from ..supports import Distribution, bijection, core, hides_a_bound, is_unbounde
 
 def mean_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
     """The mean and standard deviation, or else a location and scale, or None."""
+    if isinstance(fn, VonMises):  # whose own variance is half of that of its angle
+        return fn.loc, fn.concentration.clamp(min=1).rsqrt()
     for names in (("mean", "stddev"), ("loc", "scale")):
         try:
             mean, scale = (getattr(fn, name) for name in names)
@@ -38,7 +38,7 @@ def unconstrained_moments(fn: Distribution) -> tuple[Tensor, Tensor] | None:
     if transform is None or found is None or (fn.event_shape and not is_unbounded(fn)):
         return None
     mean, scale = found
-    if is_unbounded(fn):
+    if is_unbounded(fn) or isinstance(fn, VonMises):  # an angle is unrolled onto the line
         return mean, scale
     centre = transform.inv(mean)
     scale = scale / transform.log_abs_det_jacobian(centre, mean).exp()
@@ -69,8 +69,4 @@ class FromNoise(Given):
             position = position + spread
         transform = bijection(fn)
         assert transform is not None
-        return transform(position), position
-
-
-def wrap_angle(angle: Tensor) -> Tensor:
-    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
+        return position if isinstance(core(fn), VonMises) else transform(position), position

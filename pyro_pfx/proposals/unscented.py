@@ -10,19 +10,16 @@ from torch import Tensor
 from torch.distributions import ReshapeTransform, VonMises
 
 from ..arguments import check_integer, check_program
-from ..outcome import Outcome, Term
+from ..circle import wrapped
+from ..outcome import Outcome, Site, Term
 from ..resamplers.space import Packing
 from ..snapshot import Snapshot
 from ..state import Layout, State
 from ..stepping import Step
-from ..supports import core, has_movable_support
+from ..supports import core, has_movable_support, is_angle
 from ..tensors import as_rows
-from .standard_form import (
-    FromNoise,
-    mean_and_scale,
-    unconstrained_moments,
-    wrap_angle,
-)
+from .dependence import find_dependence
+from .standard_form import FromNoise, mean_and_scale, unconstrained_moments
 
 # Tells the filter that a site's event spans the model's plates.
 _JOINT: Any = {"joint": True}
@@ -36,13 +33,23 @@ class _Linear(NamedTuple):
     scatter: Tensor
 
 
+class _Plan(NamedTuple):
+    """Names of sites, in the model's order."""
+
+    first: list[str]  # drawn as the model would, before the others
+    proposed: list[str]
+    informing: list[str]  # the observations that depend on no other latent site
+
+
 class Unscented:
     """A guide for any model: each particle proposes from its own unscented Kalman update.
 
     See van der Merwe, Doucet, de Freitas and Wan, "The Unscented Particle Filter". Sigma points
     go through the model's own step, which gives a joint Gaussian for the continuous sites (in
     unconstrained space) and the observations. On a linear Gaussian model that is the optimal
-    proposal. Other sites are left to the model. It has one mode, whatever the posterior has.
+    proposal. A discrete site is drawn first, as the model would draw it, unless it depends on a
+    continuous one; then it is left to the model, along with all that depends on it. The proposal
+    has one mode for each such draw, whatever the posterior has.
 
     Args:
         model: The same object that the filter is given.
@@ -67,18 +74,27 @@ class Unscented:
         step = Step(self.model, None, layout, state._step_number, args, kwargs, before)
         # With gradients, for those of the sites' supports.
         centre = step.rerun(parents, FromNoise(), layout.particles)
+        plan = _plan(step, parents, centre)
+        if not plan.proposed or not plan.informing:
+            return
+        drawn: dict[str, Tensor] = {}
+        for name in plan.first:
+            fn = dist.Independent(centre.sites[name].fn, layout.plates)
+            drawn[name] = layout.inward(pyro.sample(name, fn, infer=_JOINT))
+            centre = step.rerun(parents, FromNoise(fixed=drawn), layout.particles)
         with torch.no_grad():
-            packing = Packing(_proposable(centre))
-            if not packing.dimensions or not _observations(centre):
+            packing = Packing({name: centre.sites[name].position for name in plan.proposed})
+            if not packing.dimensions:
                 return
-            mean, factor = self._posterior(step, parents, centre, packing)
+            mean, factor = self._posterior(step, parents, centre, packing, plan.informing)
         _sample_in_turn(centre, packing, mean, factor)
 
     def _posterior(
-        self, step: Step, parents: Any, centre: Outcome, packing: Packing
+        self, step: Step, parents: Any, centre: Outcome, packing: Packing, informing: list[str]
     ) -> tuple[Tensor, Tensor]:
         """The mean and Cholesky factor of the sites given the observations."""
-        size, like = packing.dimensions, packing.pack(_proposable(centre))
+        size = packing.dimensions
+        like = packing.pack({name: centre.sites[name].position for name in packing.sizes})
         copies = 2 * size + 1
 
         def repeat(values: Any) -> Any:
@@ -101,7 +117,7 @@ class Unscented:
             return step.rerun(parents, FromNoise(noise, held), copies * len(like))
 
         for _ in range(self.iterations):
-            mean, factor = _update(at_sigma_points(mean, factor), mean, factor)
+            mean, factor = _update(at_sigma_points(mean, factor), informing, mean, factor)
         drawn = at_sigma_points(mean, factor).sites
         positions = packing.pack({name: drawn[name].position for name in packing.sizes})
         sites = _linearise(positions, mean, factor)
@@ -112,9 +128,11 @@ class Unscented:
         return location.to(like.dtype), torch.linalg.cholesky_ex(covariance)[0].to(like.dtype)
 
 
-def _update(outcome: Outcome, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+def _update(
+    outcome: Outcome, informing: list[str], mean: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor]:
     """The standard normal noise given the observations, linearised about the present belief."""
-    residuals, present, covariance = _residuals(outcome, len(mean))
+    residuals, present, covariance = _residuals(outcome, informing, len(mean))
     usable = present.repeat(len(residuals) // len(mean), 1, 1)
     seen = _linearise(torch.where(usable, residuals, 0.0), mean, factor)
     kept = present.unsqueeze(-1) & present.unsqueeze(-2)
@@ -130,38 +148,59 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
 
 
-def _proposable(outcome: Outcome) -> dict[str, Tensor]:
-    """Leaves out a site that is masked or scaled, or whose support an earlier site may set."""
-    return {
-        name: site.position
-        for place, (name, site) in enumerate(outcome.sites.items())
-        if not site.is_discounted
-        and unconstrained_moments(site.fn)
-        and not (place and has_movable_support(site.fn))
-    }
+def _plan(step: Step, parents: Any, centre: Outcome) -> _Plan:
+    """The proposal must not be fitted to a value of a site that the model then draws anew."""
+    sites = {name: site for name, site in centre.sites.items() if site.kind != "delta"}
+    usable = [name for place, (name, site) in enumerate(sites.items()) if _is_usable(site, place)]
+    observed = [term.name for term in centre.terms if _is_informative(term)]
+    if len(usable) == len(sites) or not usable or not observed:
+        return _Plan([], usable, observed)
+    causes = find_dependence(step, parents)
+    first: list[str] = []
+    proposed: list[str] = []
+    for name, site in sites.items():
+        if name in usable and causes[name] <= {*first, *proposed}:
+            proposed.append(name)
+        elif causes[name] <= set(first) and not site.is_discounted and _has_density(site):
+            first.append(name)
+    informing = [name for name in observed if causes[name] <= {*first, *proposed}]
+    needed = frozenset().union(*(causes[name] for name in (*proposed, *informing)))
+    return _Plan([name for name in first if name in needed], proposed, informing)
 
 
-def _observations(outcome: Outcome) -> list[Term]:
-    terms = (term for term in outcome.terms if term.observed)
-    return [
-        term
-        for term in terms
-        if term.value.numel() and term.mask is not False and mean_and_scale(core(term.fn))
-    ]
+def _is_usable(site: Site, place: int) -> bool:
+    """Not if it is masked or scaled, or if an earlier site may set its support."""
+    is_free = not site.is_discounted and not (place and has_movable_support(site.fn))
+    return is_free and unconstrained_moments(site.fn) is not None
 
 
-def _residuals(outcome: Outcome, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def _has_density(site: Site) -> bool:
+    try:
+        site.log_density()
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _is_informative(term: Term) -> bool:
+    is_seen = term.observed and term.value.numel() > 0 and term.mask is not False
+    return is_seen and mean_and_scale(core(term.fn)) is not None
+
+
+def _residuals(outcome: Outcome, informing: list[str], count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Expected minus observed at every sigma point; which are usable; the noise at the centre."""
     residuals, blocks = [], []
-    for term in _observations(outcome):
+    for term in (term for term in outcome.terms if term.observed and term.name in informing):
         fn, found = core(term.fn), mean_and_scale(core(term.fn))
         assert found is not None
         residual = found[0] - term.value
         if term.mask is not True:
             shown = term.mask.reshape(term.mask.shape + (1,) * len(fn.event_shape))
             residual = torch.where(shown, residual, math.nan)
-        is_angle = isinstance(fn, VonMises) or getattr(fn, "is_circular", False)
-        residual = _rows(wrap_angle(residual) if is_angle else residual, term, outcome.layout)
+        residual = _rows(residual, term, outcome.layout)
+        if is_angle(fn):  # all sigma points go round the same way as the centre
+            points = residual.unflatten(0, (-1, count))
+            residual = (wrapped(points[0]) + wrapped(points - points[0])).flatten(0, 1)
         residuals.append(residual)
         if hasattr(fn, "covariance_matrix") and fn.event_shape == residual.shape[-1:]:
             matrix = _rows(fn.covariance_matrix, term, outcome.layout, extra=1)[:count]
@@ -212,12 +251,20 @@ def _sample_in_turn(centre: Outcome, packing: Packing, mean: Tensor, factor: Ten
     for name, size in packing.sizes.items():
         site, own = centre.sites[name], factor[..., :size, :size]
         reshape = ReshapeTransform(torch.Size([size]), site.value.shape[len(layout.leading) :])
-        normal = dist.MultivariateNormal(mean[..., :size, 0], scale_tril=own)
-        fn = dist.TransformedDistribution(normal, [reshape, site.transform])
+        location, is_circular = mean[..., :size, 0], isinstance(core(site.fn), VonMises)
+        if is_circular:
+            spread = reshape(own.square().sum(-1))
+            fn: Any = dist.VonMises(reshape(location), 1 / spread).to_event(
+                reshape.codomain.event_dim
+            )
+        else:
+            normal = dist.MultivariateNormal(location, scale_tril=own)
+            fn = dist.TransformedDistribution(normal, [reshape, site.transform])
         value = pyro.sample(name, fn, infer=_JOINT)
         if size < mean.shape[-2]:
             assert site.transform is not None
-            offset = reshape.inv(site.transform.inv(value)).unsqueeze(-1) - mean[..., :size, :]
+            offset = reshape.inv(value if is_circular else site.transform.inv(value)) - location
+            offset = (wrapped(offset) if is_circular else offset).unsqueeze(-1)
             noise = torch.linalg.solve_triangular(own, offset, upper=False)
             mean = mean[..., size:, :] + factor[..., size:, :size] @ noise
             factor = factor[..., size:, size:]
