@@ -5,6 +5,7 @@ What is still NaN in an observation then came from the data.
 """
 
 import functools
+import operator
 from typing import Any
 
 import torch
@@ -35,7 +36,7 @@ class WithoutNewNan(TorchFunctionMode):
         operands = [
             x for x in (*args, *kwargs.values()) if isinstance(x, Tensor) or type(x) is float
         ]
-        inherited = functools.reduce(lambda found, x: found | (x != x), operands, False)
+        inherited: Any = functools.reduce(operator.or_, (x != x for x in operands), False)
         result = func(*args, **kwargs)
         if isinstance(result, Tensor) and result.is_floating_point():
             fill = result.masked_fill_ if args and result is args[0] else result.masked_fill

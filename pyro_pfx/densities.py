@@ -112,9 +112,7 @@ def _mixture(fn: Any, value: Tensor) -> Tensor:
 
 
 def _masked_mixture(fn: Any, value: Tensor) -> Tensor:
-    return torch.where(
-        fn.mask, *(log_density(part, value) for part in (fn.component1, fn.component0))
-    )
+    return log_density(fn.component1, value).where(fn.mask, log_density(fn.component0, value))
 
 
 def _log_normal_negative_binomial(fn: Any, value: Tensor) -> Tensor:

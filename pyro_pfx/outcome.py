@@ -143,7 +143,7 @@ class Outcome:
 
     def may_be_singular(self, carried: Tensor | None) -> bool:
         """Whether the step may have met a zero count, or a value that does not matter."""
-        parts = (*self.sites.values(), *self.terms)
+        parts: tuple[Site | Term, ...] = (*self.sites.values(), *self.terms)
         weights = (carried, *(term.log_weights for term in self.terms))
         return (
             self.has_gaps

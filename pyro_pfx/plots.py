@@ -55,6 +55,23 @@ def _steps(result: Any, length: int, ax: Any) -> Any:
     return index.to_timestamp() if hasattr(index, "to_timestamp") else [_text(x) for x in index]
 
 
+def _period(result: Any, key: Hashable, select: Selection) -> float | None:
+    period = getattr(result, "circular", {}).get(key)
+    if not isinstance(period, tuple):
+        return period
+    return period[select if isinstance(select, int) else select[-1] if select else 0]
+
+
+def _turns(values: np.ndarray, period: float | None) -> list[Any]:
+    """Shifts that join a curve up across the seam, one for each time that it shows on the axes."""
+    if period is None:
+        return [0]
+    known = np.nan_to_num(values)
+    joined = np.unwrap(known, period=period)
+    first, last = (round(end / period) for end in (joined.min(initial=0), joined.max(initial=0)))
+    return [joined - known - turn * period for turn in range(first - 1, last + 2)]
+
+
 def estimate(
     result: Any,
     key: Hashable,
@@ -67,6 +84,7 @@ def estimate(
     """The mean of a filter, smoother or forecast, with a 95 % band, against truth or data.
 
     The band is from quantiles where the result has particles, and else ±1.96 standard deviations.
+    A circular key fills one turn, and leaves at the top to come back at the bottom.
     """
     ax, mean = _axes(ax), _series(result.mean[key], select)
     steps = _steps(result, len(mean), ax)
@@ -78,12 +96,24 @@ def estimate(
     except ValueError:
         width = 1.96 * np.sqrt(_series(result.variance[key], select))
         lower, upper, band = mean - width, mean + width, "±1.96 s.d."
-    ax.fill_between(steps, lower, upper, color="C0", alpha=0.2, linewidth=0, label=band)
-    ax.plot(steps, mean, color="C0", label="mean" if result.valid else "mean (heuristic)")
+    period = _period(result, key, select)
+    for number, shift in enumerate(_turns(mean, period)):
+        names = (None, None) if number else (band, "mean" if result.valid else "mean (heuristic)")
+        ends = lower + shift, upper + shift
+        ax.fill_between(steps, *ends, color="C0", alpha=0.2, linewidth=0, label=names[0])
+        ax.plot(steps, mean + shift, color="C0", label=names[1])
     if truth is not None:
-        ax.plot(steps, _series(truth, select), "k.--", linewidth=0.7, markersize=4, label="truth")
+        path = _series(truth, select)
+        for number, shift in enumerate(_turns(path, period)):
+            name = None if number else "truth"
+            ax.plot(steps, path + shift, "k.--", linewidth=0.7, markersize=4, label=name)
+    low = 0 if period is None or (mean >= 0).all() else -period / 2
     if observations is not None:
-        ax.plot(steps, _series(observations, select), ".", color="C1", label="data")
+        seen = _series(observations, select)
+        seen = seen if period is None else (seen - low) % period + low
+        ax.plot(steps, seen, ".", color="C1", label="data")
+    if period is not None:
+        ax.set_ylim(low, low + period)
     ax.set_ylabel(_text(key))
     ax.legend(
         ncols=4, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 0.99), frameon=False
@@ -106,10 +136,17 @@ def cloud(
     member = member[: history.log_weights.dim() - 2]
     values = _series(history.particles[key][row], select)
     weights = np.exp(_series(history.log_weights[row], member))
+    period = _period(result, key, select)
+    if period is not None:  # centred on the mean, so that the seam does not cut the cloud in two
+        centre = _series(result.mean[key], select)[row]
+        values = (values - centre + period / 2) % period + centre - period / 2
     ax.hist(values, bins=60, weights=weights, density=True, alpha=0.5, label="weighted particles")
     ax.plot(values, np.zeros_like(values), "|", color="C0", alpha=0.3)
     if exact is not None:
         points, density = _exact_density(exact, key, row, select)
+        if period is not None:
+            points = (points - centre + period / 2) % period + centre - period / 2
+            points, density = np.sort(points), density[np.argsort(points)]
         shown = np.flatnonzero(density > 1e-3 * density.max())
         inside = slice(shown[0], shown[-1] + 1)
         ax.plot(points[inside], density[inside], "k", linewidth=1, label="exact")

@@ -48,8 +48,8 @@ def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) ->
                 f"max_plate_nesting={layout.plates} keeps for plates. Keep the unit dimensions "
                 "of sampled values, or declare the plate."
             )
-    if (dim := _misplaced_batch(msg, shape, layout)) is not None:
-        warnings.warn(f"site {msg['name']!r} {_pooling(dim, layout)}", stacklevel=2)
+    if (misplaced := _misplaced_batch(msg, shape, layout)) is not None:
+        warnings.warn(f"site {msg['name']!r} {_pooling(misplaced, layout)}", stacklevel=2)
     return leading + inner
 
 

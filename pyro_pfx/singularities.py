@@ -45,7 +45,7 @@ def shield(results: Iterable[Tensor], since: int) -> None:
 def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | None:
     if not any(value is not None and may_hold(value.isnan()) for value in found):
         return None
-    node = torch._C._current_autograd_node()
+    node: Any = torch._C._current_autograd_node()
     # Again, because a broadcast operand's gradient has been summed by now.
     unsummed = node(*given)
     unsummed = unsummed if isinstance(unsummed, tuple) else (unsummed,)

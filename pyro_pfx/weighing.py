@@ -203,8 +203,8 @@ class Weigher(Messenger):
         if missing is not None and not self._is_data(written) and may_hold(written.isnan()):
             self.outcome.computed_observations.append(term)
         # A mask may differ between particles, and whether a hook acts must not depend on them.
-        is_whole = missing is None or shown is not True
-        self.outcome.note_observation(None if is_whole else shapes.by_event(~missing, fn))
+        absent = missing if shown is True else None
+        self.outcome.note_observation(None if absent is None else shapes.by_event(~absent, fn))
 
     def _is_data(self, value: Any) -> bool:
         """Whether ``value`` was handed to the step, or is held by the model, as it is."""

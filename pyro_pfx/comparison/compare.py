@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import exact, models
 from ..arguments import check_integer
+from ..circle import Circular, Period, wrapped
 from ..inputs import Series, to_tensor
 from ..randomness import stream_key
 from ..resamplers import Resampler
@@ -40,6 +41,7 @@ def compare(
     ess_threshold: float = 0.5,
     seed: int | None = 0,
     executor: Executor | None = None,
+    circular: Circular = (),
     **named_series: Any,
 ) -> Comparison:
     """Run each resampler at each size on the same series, with the replicates as a batch.
@@ -58,17 +60,22 @@ def compare(
             a plain filter with 20 times the particles. Or a number of particles for that filter,
             a grid for the grid filter, a result, a function from the series to a result, or None.
         key: The state key to score; by default the first.
+        circular: As for the filter. Errors in such a key are measured the short way round.
         executor: Where to run the jobs. Only the times depend on it.
     """
     check_integer("replicates", replicates)
     sizes = [check_integer("num_particles", n) for n in to_tensor(num_particles).flatten().tolist()]
     methods = _read_methods(resamplers, sizes)
     stream = stream_key(seed, "compare")
-    options = {"max_plate_nesting": max_plate_nesting, "ess_threshold": ess_threshold}
+    options = {
+        "max_plate_nesting": max_plate_nesting,
+        "ess_threshold": ess_threshold,
+        "circular": circular,
+    }
     task = Task(model, Series.read(series, named_series, steps), {}, init_args, options, replicates)
     valid = [task.filter(method).resampler.valid for _, method in methods]  # and checks arguments
     task, drawn = _with_simulations(task, simulator or model, observed, stream)
-    key = _scored_key(task, key)
+    key, period = _scored_key(task, key)
     if task.simulated and truth is not None:
         raise ValueError("truth is for given data, but the observations here are simulated")
     truth = (
@@ -85,7 +92,7 @@ def compare(
     if exact_mean is not None:
         exact_mean = _lined_up("the reference", exact_mean, runs[0]["mean"])
     rows = tuple(
-        score(label, method, is_valid, run, truth, exact_mean, exact_log_likelihood)
+        score(label, method, is_valid, run, truth, exact_mean, exact_log_likelihood, period)
         for (label, method), is_valid, run in zip(methods, valid, runs, strict=True)
     )
     known = truth is not None and exact_mean is not None
@@ -93,7 +100,7 @@ def compare(
         rows,
         replicates,
         name,
-        rms_by_series(exact_mean - truth).nanmean().item() if known else math.nan,
+        rms_by_series(wrapped(exact_mean - truth, period)).nanmean().item() if known else math.nan,
     )
 
 
@@ -146,7 +153,7 @@ def _with_simulations(
     ), drawn
 
 
-def _scored_key(task: Task, key: Hashable) -> Hashable:
+def _scored_key(task: Task, key: Hashable) -> tuple[Hashable, Period]:
     result = task.part(0, 1).run({"num_particles": 7, "seed": 0})
     if (result.log_likelihood == 0).all():
         raise ValueError(
@@ -155,7 +162,8 @@ def _scored_key(task: Task, key: Hashable) -> Hashable:
         )
     if key is not None and key not in result.mean:
         raise ValueError(f"key must be one of the state's keys {list(result.mean)}, not {key!r}")
-    return next(iter(result.mean)) if key is None else key
+    key = next(iter(result.mean)) if key is None else key
+    return key, result.circular.get(key)
 
 
 def _reference(

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..circle import Period, wrapped
 from ..scores import coverage_by_series, mean_and_error, rms_by_series
 from .table import Row
 
@@ -17,19 +18,23 @@ def score(
     truth: Any,
     exact_mean: Any,
     exact_log_likelihood: Any,
+    period: Period,
 ) -> Row:
     alive = run["log_likelihood"].isfinite()
     rmse = distance = (math.nan, math.nan)
     coverage = error = math.nan
     gaps = run["log_likelihood"].double()
     if truth is not None:
-        rmse = mean_and_error(rms_by_series(run["mean"] - truth)[alive])
-        covered = coverage_by_series(truth[:, : len(run["alive"])], run["lower"], run["upper"])
+        rmse = mean_and_error(rms_by_series(wrapped(run["mean"] - truth, period))[alive])
+        followed, middle = truth[:, : len(run["alive"])], (run["lower"] + run["upper"]) / 2
+        if period is not None:
+            followed = middle + wrapped(followed - middle, period)
+        covered = coverage_by_series(followed, run["lower"], run["upper"])
         coverage = covered[run["alive"]].mean().item()
     if exact_mean is not None:
         gaps = gaps - exact_log_likelihood.detach().cpu()
         both = gaps.isfinite()
-        distance = mean_and_error(rms_by_series(run["mean"] - exact_mean)[both])
+        distance = mean_and_error(rms_by_series(wrapped(run["mean"] - exact_mean, period))[both])
         error = gaps[both].abs().median().item()
     gaps = gaps[gaps.isfinite()]
     # Without a reference, the spread over simulated series would be that of the series.

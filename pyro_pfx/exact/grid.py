@@ -7,17 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..circle import circular_moments
 from ..densities import log_density
+from ..exclusion import exclusive
 from ..failures import SMCFailed
 from ..filter import SMCFilter
 from ..given import Given
 from ..inputs import Series, to_tensor
 from ..outcome import Outcome
-from ..population import moments, normalise
+from ..population import normalise
 from ..randomness import PrivateStream
 from ..state import Layout
 from ..stepping import Step
-from ..supports import Distribution
+from ..supports import Distribution, is_angle
 from ..validation import OwnValidation
 from .result import ExactResult
 
@@ -35,6 +37,7 @@ class _OnGrid(Given):
         return layout.outward(self.fixed["grid"].expand(layout.grid)), None
 
 
+@exclusive
 def grid_filter(
     model: Any,
     grid: Any,
@@ -77,11 +80,18 @@ def grid_filter(
             masses.append(mass)
             log_likelihood = log_likelihood + increment
     stacked = torch.stack(masses, 1) if masses else zeros[:, None][:, :0]
-    if (stacked[[0, -1]] > _EDGE_MASS).any():
+    period = math.tau if is_angle(site.fn) else None
+    is_ring = period is not None and abs(len(grid) * spacing - period) < spacing / 4
+    if period is not None and len(grid) * spacing > period and not is_ring:
+        warnings.warn(
+            "the grid covers part of the circle twice; leave out the last point of linspace(-π, π)",
+            stacklevel=2,
+        )
+    elif not is_ring and (stacked[[0, -1]] > _EDGE_MASS).any():
         warnings.warn("the posterior reaches an end of the grid; widen it", stacklevel=2)
     if (stacked > _POINT_MASS).any():
         warnings.warn("the posterior is narrower than the grid; make it finer", stacklevel=2)
-    mean, variance = moments(grid[:, None, None].expand_as(stacked), stacked)
+    mean, variance = circular_moments(grid[:, None, None].expand_as(stacked), stacked, period)
     return ExactResult(
         {key: layout.outward(mean)},
         {key: layout.outward(variance)},

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..advance import failures
+from ..advance import Record, failures
 from ..circle import with_angles
 from ..exclusion import exclusive
 from ..failures import explain
@@ -103,7 +103,8 @@ def _paths(smc: SMCFilter, future: list[_Ahead], log_weights: Tensor, index: Any
         return paths
 
     # Whole paths allow for later factors too, so intervals need each step's own particles.
-    recorder, lineage, traced = Recorder(smc._layout), own_index(log_weights), []
+    recorder, lineage = Recorder(smc._layout), own_index(log_weights)
+    traced: list[Record] = []
     for ahead, cloud in reversed(list(zip(future, clouds, strict=True))):
         if ahead.survivors is not None and traced:
             lineage = gather(ahead.survivors, lineage)

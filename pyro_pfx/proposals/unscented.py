@@ -1,6 +1,7 @@
 """The proposal of the unscented particle filter."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pyro
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import ReshapeTransform, VonMises
 
-from ..arguments import check_integer, check_program
+from ..arguments import check_integer, check_probability, check_program
 from ..circle import wrapped
 from ..outcome import Outcome, Site, Term
 from ..resamplers.space import Packing
@@ -17,7 +18,8 @@ from ..snapshot import Snapshot
 from ..state import Layout, State
 from ..stepping import Step
 from ..supports import core, has_movable_support, is_angle
-from ..tensors import as_rows
+from ..tensors import as_rows, may_hold
+from .defence import Defended, defensive_share
 from .dependence import find_dependence
 from .standard_form import FromNoise, mean_and_scale, unconstrained_moments
 
@@ -31,6 +33,14 @@ class _Linear(NamedTuple):
     offset: Tensor
     slope: Tensor
     scatter: Tensor
+
+
+class _Fit(NamedTuple):
+    """The Gaussian of the sites given the observations, and the share of draws to keep from it."""
+
+    mean: Tensor
+    factor: Tensor
+    defensive: Tensor | None
 
 
 class _Plan(NamedTuple):
@@ -55,12 +65,18 @@ class Unscented:
         model: The same object that the filter is given.
         iterations: Linearise this often, each time about the last update. 1 is the plain
             unscented update.
+        defensive: The least share of draws that come from the model instead, wherever the
+            Gaussian is not exact. It rises where the Gaussian fits badly. With 0 there are none,
+            as in the paper, and a bad fit can make the likelihood wrong by any amount.
     """
 
-    def __init__(self, model: Any, iterations: int = 3) -> None:
+    defensive = 0.1
+
+    def __init__(self, model: Any, iterations: int = 3, *, defensive: float = 0.1) -> None:
         check_program("model", model)
         self.model = model
         self.iterations = check_integer("iterations", iterations)
+        self.defensive = check_probability("defensive", defensive)
 
     def __repr__(self) -> str:
         return f"Unscented({type(self.model).__name__}, iterations={self.iterations})"
@@ -86,13 +102,16 @@ class Unscented:
             packing = Packing({name: centre.sites[name].position for name in plan.proposed})
             if not packing.dimensions:
                 return
-            mean, factor = self._posterior(step, parents, centre, packing, plan.informing)
-        _sample_in_turn(centre, packing, mean, factor)
+            fit = self._posterior(step, parents, centre, packing, plan.informing)
+
+        def given(values: dict[str, Tensor]) -> Outcome:
+            return step.rerun(parents, FromNoise(fixed=drawn | values), layout.particles)
+
+        _sample_in_turn(centre, packing, fit, given)
 
     def _posterior(
         self, step: Step, parents: Any, centre: Outcome, packing: Packing, informing: list[str]
-    ) -> tuple[Tensor, Tensor]:
-        """The mean and Cholesky factor of the sites given the observations."""
+    ) -> _Fit:
         size = packing.dimensions
         like = packing.pack({name: centre.sites[name].position for name in packing.sizes})
         copies = 2 * size + 1
@@ -116,16 +135,27 @@ class Unscented:
             noise = packing.unpack(points.flatten(0, 1))
             return step.rerun(parents, FromNoise(noise, held), copies * len(like))
 
+        wide = near = at_sigma_points(mean, factor)
         for _ in range(self.iterations):
-            mean, factor = _update(at_sigma_points(mean, factor), informing, mean, factor)
-        drawn = at_sigma_points(mean, factor).sites
-        positions = packing.pack({name: drawn[name].position for name in packing.sizes})
+            mean, factor = _update(near, informing, mean, factor)
+            near = at_sigma_points(mean, factor)
+        positions = packing.pack({name: near.sites[name].position for name in packing.sizes})
         sites = _linearise(positions, mean, factor)
         spread = sites.slope @ factor
         location = sites.offset + sites.slope @ mean
         floor = (4 * torch.finfo(like.dtype).eps * location.squeeze(-1)).square() + 1e-60
         covariance = spread @ spread.mT + sites.scatter + torch.diag_embed(floor)
-        return location.to(like.dtype), torch.linalg.cholesky_ex(covariance)[0].to(like.dtype)
+        mean, factor = (
+            location.to(like.dtype),
+            torch.linalg.cholesky_ex(covariance)[0].to(like.dtype),
+        )
+        if not self.defensive:
+            return _Fit(mean, factor, None)
+        share = defensive_share(wide, near, packing, mean, factor, self.defensive)
+        unused = (share == 1)[..., None, None]  # and perhaps NaN
+        return _Fit(
+            mean.masked_fill(unused, 0), torch.where(unused, _identity(factor), factor), share
+        )
 
 
 def _update(
@@ -244,10 +274,13 @@ def _inverse_factor(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, _identity(factor), upper=False)
 
 
-def _sample_in_turn(centre: Outcome, packing: Packing, mean: Tensor, factor: Tensor) -> None:
-    """Draw each site from the joint Gaussian, given those before it."""
-    layout = centre.layout
-    mean, factor = layout.outward(mean), layout.outward(factor)
+def _sample_in_turn(
+    centre: Outcome, packing: Packing, fit: _Fit, given: Callable[[dict[str, Tensor]], Outcome]
+) -> None:
+    """Draw each site given those before it. ``given`` runs the model at their values."""
+    layout, drawn = centre.layout, dict[str, Tensor]()
+    mean, factor = layout.outward(fit.mean), layout.outward(fit.factor)
+    share = None if fit.defensive is None else layout.outward(fit.defensive)
     for name, size in packing.sizes.items():
         site, own = centre.sites[name], factor[..., :size, :size]
         reshape = ReshapeTransform(torch.Size([size]), site.value.shape[len(layout.leading) :])
@@ -260,11 +293,16 @@ def _sample_in_turn(centre: Outcome, packing: Packing, mean: Tensor, factor: Ten
         else:
             normal = dist.MultivariateNormal(location, scale_tril=own)
             fn = dist.TransformedDistribution(normal, [reshape, site.transform])
+        if share is not None and may_hold(share > 0):
+            own_fn = (given(drawn) if drawn else centre).sites[name].fn
+            fn = Defended(fn, dist.Independent(own_fn, layout.plates), share)
         value = pyro.sample(name, fn, infer=_JOINT)
+        drawn[name] = layout.inward(value)
         if size < mean.shape[-2]:
+            share = fn.share_after(value) if isinstance(fn, Defended) else None
             assert site.transform is not None
             offset = reshape.inv(value if is_circular else site.transform.inv(value)) - location
-            offset = (wrapped(offset) if is_circular else offset).unsqueeze(-1)
+            offset = (wrapped(offset) if is_circular else offset).nan_to_num(0, 0, 0).unsqueeze(-1)
             noise = torch.linalg.solve_triangular(own, offset, upper=False)
             mean = mean[..., size:, :] + factor[..., size:, :size] @ noise
             factor = factor[..., size:, size:]
