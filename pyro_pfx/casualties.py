@@ -7,9 +7,11 @@ draws that they had, since drawing again only after an error would bias them.
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .given import Given
 from .outcome import Outcome, Site, Term
@@ -44,6 +46,16 @@ class Again(Given):
             (site.value, site.given_position) if site else self.source.choose(name, fn, layout)
         )
         return copied(value), None if position is None else copied(position)
+
+
+class LenientCholesky(TorchFunctionMode):
+    """Gives NaN for a matrix that has no factor, so that it stops only the living."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return factor.masked_fill(failed[..., None, None] != 0, math.nan)
 
 
 def _donors(dead: Tensor) -> Tensor:

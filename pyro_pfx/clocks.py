@@ -4,6 +4,7 @@ Float32 resolves a Unix time to two minutes. Such data stay in float64 instead o
 model's precision, and a warning says if they are rounded all the same.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,31 +19,29 @@ _EXACT_WHOLE = 2**24
 _SCALINGS = frozenset({"mul", "rmul", "div", "truediv", "true_divide", "to", "double", "getitem"})
 
 
-def is_far(value: Tensor, dtype: torch.dtype, limit: float) -> bool:
-    """Whether ``value`` is beyond ``limit``, and would be rounded in ``dtype``."""
-    if value.is_meta or not value.numel():
+def is_far(value: Tensor, limit: float) -> bool:
+    """Whether ``value`` is beyond ``limit``, and is not a whole number that float32 holds."""
+    if value.is_meta or (value.numel() == 1 and not abs(value.item()) >= limit):
         return False
-    if value.numel() == 1 and not abs(value.item()) >= limit:
+    size = value.detach().abs()
+    if not (size >= limit).any():
         return False
-    return bool(((value.abs() >= limit) & (value.to(dtype) != value)).any())
+    is_awkward = (size % 1 > 0) | (size > _EXACT_WHOLE)
+    return bool(((size >= limit) & (size < math.inf) & is_awkward).any())
 
 
 def is_delicate(rows: Tensor, dtype: torch.dtype) -> bool:
     """Whether ``dtype`` would blur what sets the rows of a series apart."""
-    if not is_far(rows, dtype, 8):
+    if not is_far(rows, 8):
         return False
     still = (rows == rows[:1]).all(0)
-    return _is_blurred(rows, dtype, 8, 1e-3) or is_far(rows[0][still], dtype, FAR)
+    return _is_blurred(rows, dtype, 8, 1e-3) or is_far(rows[0][still], FAR)
 
 
 def is_lost(rows: Tensor, dtype: torch.dtype) -> bool:
     """Whether that blur would be plain to see, in a series that is far from zero."""
-    if rows.is_meta or rows.dtype == torch.bool or not rows.numel():
-        return False
-    top = rows.detach().abs().nan_to_num(0, 0).max().item()
-    if top < FAR_SCALAR or (top < _EXACT_WHOLE and not (rows.nan_to_num(0) % 1).any()):
-        return False
-    return _is_blurred(rows, dtype, FAR_SCALAR, 1e-2)
+    is_suspect = rows.dtype != torch.bool and not rows.is_complex() and is_far(rows, FAR_SCALAR)
+    return is_suspect and _is_blurred(rows, dtype, FAR_SCALAR, 1e-2)
 
 
 def _is_blurred(rows: Tensor, dtype: torch.dtype, limit: float, tolerance: float) -> bool:

@@ -73,12 +73,12 @@ def _stack(items: Any) -> Tensor:
     return torch.stack([gap if row is None else row for row in rows])
 
 
-def like_model(value: Tensor, like: Tensor, is_delicate: Callable[..., bool]) -> Tensor:
+def like_model(value: Tensor, like: Tensor, is_delicate: Callable[[Tensor], bool]) -> Tensor:
     """On the model's device and, if it is floating and not a clock, in the model's precision."""
     if value.dtype == like.dtype and value.is_cpu and like.is_cpu:
         return value
     is_wider = value.dtype == torch.float64 != like.dtype
-    keeps = not value.is_floating_point() or (is_wider and is_delicate(value, like.dtype))
+    keeps = not value.is_floating_point() or (is_wider and is_delicate(value))
     return value.to(like.device, value.dtype if keeps else like.dtype)
 
 
@@ -166,7 +166,8 @@ class Series:
         def convert(data: Rows) -> Rows:
             if isinstance(data, list):
                 return [_step_argument(row, like, clocks.FAR) for row in data]
-            return None if data is None else like_model(data, like, clocks.is_delicate).contiguous()
+            is_delicate = partial(clocks.is_delicate, dtype=like.dtype)
+            return None if data is None else like_model(data, like, is_delicate).contiguous()
 
         named = {name: convert(data) for name, data in self.named.items()}
         return Series(tuple(map(convert, self.positional)), named, self.length, self.index)

@@ -12,7 +12,7 @@ import torch
 from pyro.poutine.runtime import _DIM_ALLOCATOR
 from torch import Tensor
 
-from .casualties import Again, epitaph
+from .casualties import Again, LenientCholesky, epitaph
 from .clocks import ADVICE
 from .computed_nan import MADE, WithoutNewNan, without_own_nan
 from .given import Given
@@ -164,7 +164,8 @@ class Step:
             again, outcome = Again.after(outcome, given, dead), Outcome(layout, terms=[kept_dead])
             self.before.restore()
             try:
-                self._call(outcome, map_nested(again.copied, parents), again, log_weights)
+                with LenientCholesky():  # a dead filter's own parameters may be to blame
+                    self._call(outcome, map_nested(again.copied, parents), again, log_weights)
                 return outcome
             except (RuntimeError, ValueError, IndexError) as later:
                 error = later
@@ -174,7 +175,7 @@ class Step:
         self, outcome: Outcome, given: Given, log_weights: Tensor | None
     ) -> None:
         mended, parents = Outcome(outcome.layout), map_nested(without_own_nan, outcome.parents)
-        with self._rewound(), WithoutNewNan():
+        with self._rewound(), LenientCholesky(), WithoutNewNan():
             self._call(mended, parents, Again.after(outcome, given), log_weights)
         seen = {term.name: term.value for term in mended.terms if term.observed}
         for term in outcome.computed_observations:

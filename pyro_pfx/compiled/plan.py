@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..advance import Advance, Record, Settings, advance
+from ..casualties import LenientCholesky
 from ..misgivings import warn_of_rounding
 from ..population import Population
 from ..randomness import PrivateStream
@@ -115,9 +116,6 @@ class _Substitution(TorchFunctionMode):
         is_read = self._is_tracing and getattr(func, "__name__", "") in _READINGS
         if is_read and type(args[0]) in (Tensor, torch.nn.Parameter):
             raise Uncompilable(_UNKNOWN_TENSOR)
-        if func is torch.linalg.cholesky:  # whose check would be lost, and stop dead particles too
-            factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
-            return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
         return func(*args, **kwargs)
 
 
@@ -192,6 +190,7 @@ def take_purely(
             without_shortcuts(),
             CounterRandom(key),
             NativeSelection(),
+            LenientCholesky(),  # a trace would drop its check
             _Substitution(substitutes, is_tracing=type(key) is not Tensor),
             _Parameters(values),
         ):

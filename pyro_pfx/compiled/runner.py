@@ -92,7 +92,7 @@ class Compiler:
                 outputs = (
                     Differentiable.apply(block, *inputs) if plan.backward else block.forward(inputs)
                 )
-            except RuntimeError:  # from a sampler or an index
+            except (RuntimeError, IndexError):  # from a sampler or an index
                 if length > 1:
                     length //= 2
                     columns = [column[:length] for column in columns]
