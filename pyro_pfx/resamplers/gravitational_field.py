@@ -5,36 +5,67 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import check_integer, check_number, check_positive
+from ..arguments import check_choice, check_integer, check_number, check_positive
 from ..tensors import constant, indicator
 from .hook import Random
 from .search import Fitness, Found, Search, best_of
 from .space import Sites
 
+_DISTANCES = ("componentwise", "euclidean")
 
-def repel(offset: Tensor, radius: Tensor | float, max_rotation: float) -> Tensor:
-    """Throw offsets within ``radius`` outwards by ``f ∛distance``, where f falls linearly to 0."""
-    distance = offset.abs()
+
+def _length(offset: Tensor, distance: str) -> Tensor:
+    """Of each component, or of the whole offset with a last dimension of 1."""
+    if distance == "componentwise":
+        return offset.abs()
+    # Scaled, because squares leave the range of float32 long before lengths do.
+    scale = offset.detach().abs().amax(-1, keepdim=True).clamp_min_(1e-30)
+    return scale * torch.linalg.vector_norm(offset / scale, dim=-1, keepdim=True)
+
+
+def repel(
+    offset: Tensor, radius: Tensor | float, max_rotation: float, distance: str = "componentwise"
+) -> Tensor:
+    """Throw offsets within ``radius`` outwards by ``f ∛length``, where f falls linearly to 0."""
+    length = _length(offset, distance)
     radius = radius if isinstance(radius, Tensor) else constant(radius, offset)
-    rotation = torch.addcdiv(constant(1, offset), distance, radius, value=-1).relu_()
-    logarithm = distance.clamp_min(1e-30).log()
-    cube_root = logarithm.div_(constant(3, offset)).exp_()  # far faster than a power
-    return offset.addcmul(offset.sign() * rotation, cube_root, value=max_rotation)
+    rotation = torch.addcdiv(constant(1, offset), length, radius, value=-1).relu_()
+    positive = length.clamp_min(1e-30)
+    cube_root = positive.log().div_(constant(3, offset)).exp_()  # far faster than a power
+    # At the centre the sign is 0, which keeps the quotient's huge gradient out.
+    outwards = offset.sign() if distance == "componentwise" else offset / positive * length.sign()
+    return offset.addcmul(outwards * rotation, cube_root, value=max_rotation)
 
 
-class GravitationalField(Search):
+class _Field(Search):
+    """What the two fields share: how they measure distance."""
+
+    distance: str = "componentwise"  # for objects that were pickled without it
+
+    def __init__(self, distance: str, sites: Sites, every_step: bool) -> None:
+        super().__init__(sites=sites, every_step=every_step)
+        self.distance = check_choice("distance", distance, _DISTANCES)
+
+    def __repr__(self) -> str:
+        # ``compare`` labels and seeds its rows by this, so the default must leave it as it is.
+        return super().__repr__().replace(", distance='componentwise'", "")
+
+
+class GravitationalField(_Field):
     """GFA-PF, as Zhu, Wang, Su, Liu and Guo describe it.
 
     The paper is "An optimized particle filter method based on improved gravitational field
-    algorithm". The heaviest particle is the centre. It attracts the others, component by
-    component, and throws out those that come too near.
+    algorithm". The heaviest particle is the centre. It attracts the others, and throws out those
+    that come too near.
 
     Args:
         iterations: Rounds of attraction and repulsion.
         attraction: The share M of the distance that is covered in a round.
-        attraction_radius: Nearer components are not attracted.
-        repulsion_radius: Nearer components are thrown out.
+        attraction_radius: Nothing nearer is attracted.
+        repulsion_radius: Anything nearer is thrown out.
         max_rotation: The rotation factor f at the centre.
+        distance: ``"componentwise"`` moves each component by its own distance. ``"euclidean"``
+            moves a particle along its line to the centre, as the paper does in two dimensions.
     """
 
     def __init__(
@@ -45,6 +76,7 @@ class GravitationalField(Search):
         repulsion_radius: float = 0.2,
         max_rotation: float = 0.3,
         *,
+        distance: str = "componentwise",
         sites: Sites = None,
         every_step: bool = True,
     ) -> None:
@@ -53,19 +85,19 @@ class GravitationalField(Search):
         self.attraction_radius = check_number("attraction_radius", attraction_radius)
         self.repulsion_radius = check_positive("repulsion_radius", repulsion_radius)
         self.max_rotation = check_number("max_rotation", max_rotation)
-        super().__init__(sites=sites, every_step=every_step)
+        super().__init__(distance, sites, every_step)
 
     def search(self, positions: Tensor, fitness: Fitness, random: Random) -> Found:
         centre = best_of(positions, fitness.initial + fitness.carried)
         offset = positions - centre
         for _ in range(self.iterations):
-            attracted = indicator(torch.ge, offset.abs(), self.attraction_radius)
+            attracted = indicator(torch.ge, _length(offset, self.distance), self.attraction_radius)
             offset = offset.addcmul(offset, attracted, value=-self.attraction)
-            offset = repel(offset, self.repulsion_radius, self.max_rotation)
+            offset = repel(offset, self.repulsion_radius, self.max_rotation, self.distance)
         return centre + offset
 
 
-class ImprovedGravitationalField(Search):
+class ImprovedGravitationalField(_Field):
     """I-GFA-PF, the method that the paper of :class:`GravitationalField` proposes.
 
     Distances are clustered by k-means and farther groups move faster, repulsion reaches to a
@@ -78,6 +110,7 @@ class ImprovedGravitationalField(Search):
         repulsion_share: The reach of repulsion, as a share of the mean distance.
         max_rotation: The rotation factor f at the centre.
         clustering_iterations: Updates of the clusters in each round, which go on from the last.
+        distance: ``"componentwise"`` or ``"euclidean"``, as in :class:`GravitationalField`.
     """
 
     def __init__(
@@ -89,6 +122,7 @@ class ImprovedGravitationalField(Search):
         max_rotation: float = 0.3,
         clustering_iterations: int = 1,
         *,
+        distance: str = "componentwise",
         sites: Sites = None,
         every_step: bool = True,
     ) -> None:
@@ -99,13 +133,14 @@ class ImprovedGravitationalField(Search):
         self.repulsion_share = check_positive("repulsion_share", repulsion_share)
         self.max_rotation = check_number("max_rotation", max_rotation)
         self.clustering_iterations = check_integer("clustering_iterations", clustering_iterations)
-        super().__init__(sites=sites, every_step=every_step)
+        super().__init__(distance, sites, every_step)
 
     def search(self, positions: Tensor, fitness: Fitness, random: Random) -> Found:
         rates = self.attraction * positions.new_tensor(self.multipliers).view(-1, 1, 1, 1)
         # Summed up to a particle's own cluster, these give the share of its offset that is left.
         steps = -rates.diff(dim=0, prepend=torch.ones_like(rates[:1]))
-        clusters, score = _Clusters(len(rates), positions), fitness.initial
+        like_lengths = positions if self.distance == "componentwise" else positions[..., :1]
+        clusters, score = _Clusters(len(rates), like_lengths), fitness.initial
         reach = constant(self.repulsion_share, positions)
         for iteration in range(self.iterations):
             if iteration:
@@ -113,13 +148,13 @@ class ImprovedGravitationalField(Search):
             centre = best_of(positions, score + fitness.carried)
             offset = positions - centre
             # As shares of the largest distance, which shrinks as rounds pass.
-            distance = offset.detach().abs()
+            distance = _length(offset.detach(), self.distance)
             distance = distance.div_(distance.amax(0).clamp_min_(1e-30)).expand(clusters.shape)
             for _ in range(self.clustering_iterations):
                 clusters.update(distance)
             offset = offset * clusters.reached(distance).mul_(steps).sum(0)
-            radius = offset.detach().abs().mean(0).mul_(reach).clamp_min_(1e-30)
-            positions = centre + repel(offset, radius, self.max_rotation)
+            radius = _length(offset.detach(), self.distance).mean(0).mul_(reach).clamp_min_(1e-30)
+            positions = centre + repel(offset, radius, self.max_rotation, self.distance)
         return positions
 
 
