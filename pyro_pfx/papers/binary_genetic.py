@@ -10,7 +10,7 @@ from ..progress import progress
 from ..resamplers import BinaryGenetic, Context
 from ..scores import coverage_by_series
 from .report import Report
-from .trial import Trial, average, draw_estimate
+from .trial import Trial, average, draw_estimate, plain
 
 _PRINTED_RANGE = (-20.0, 20.0)
 _SHARES = [tenths / 10 for tenths in range(1, 11)]
@@ -75,10 +75,11 @@ def _growth(report: Report, count: int) -> None:
 
 def _bearings(report: Report, count: int) -> None:
     trial = Trial.bearings_only(count)
-    methods = {"plain": "systematic", "Ps 0.8, on x and y": BinaryGenetic(sites={"x": [0, 2]})}
+    baseline = plain("systematic", 1)
+    methods = {baseline: "systematic", "Ps 0.8, on x and y": BinaryGenetic(sites={"x": [0, 2]})}
     results = {label: trial.run(method, 1000, ess_threshold=1) for label, method in methods.items()}
     rows = [
-        [label, trial.rmse(r), trial.excess(r, results["plain"])] for label, r in results.items()
+        [label, trial.rmse(r), trial.excess(r, results[baseline])] for label, r in results.items()
     ]
     report.table("bearings-only, 1,000 particles", ["filter", "position RMSE", "above plain"], rows)
 

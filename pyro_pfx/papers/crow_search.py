@@ -9,9 +9,10 @@ from ..progress import progress
 from ..resamplers import BacktrackingSearch, ChaoticCrowSearch, ParticleSwarm, Roughening
 from ..tables import format_number
 from .report import Report
-from .trial import Trial, average, draw_estimate
+from .trial import Trial, average, draw_estimate, plain
 
-_HEADER = ["filter", "RMSE", "reported", "above plain", "ms a series", "reported", "distinct"]
+_PAPERS_PLAIN = plain("multinomial", 1)
+_HEADER = ["filter", "RMSE", "reported", "above multinomial", "ms a series", "reported", "distinct"]
 
 
 def reproduce(report: Report, count: int) -> None:
@@ -35,7 +36,7 @@ def _measure(trial: Trial, methods: dict[str, Any], label: str) -> tuple[list[An
                 name,
                 trial.rmse(result),
                 rmse,
-                trial.excess(result, shown["plain"]),
+                trial.excess(result, shown[_PAPERS_PLAIN]),
                 milliseconds,
                 time,
                 distinct,
@@ -47,7 +48,8 @@ def _measure(trial: Trial, methods: dict[str, Any], label: str) -> tuple[list[An
 def _growth(report: Report, count: int) -> None:
     trial = Trial.simulated(Growth(10.0, 1.0), torch.arange(50.0), count)
     methods = {
-        "plain": ("multinomial", 1.0, "5.59", "200"),
+        _PAPERS_PLAIN: ("multinomial", 1.0, "5.59", "200"),
+        plain(): ("systematic", 0.5, "", ""),
         "swarm": (ParticleSwarm(), 0.5, "3.74", "1,860"),
         "backtracking": (BacktrackingSearch(), 0.5, "2.23", "1,420"),
         "crow": (ChaoticCrowSearch(), 0.5, "2.02", "870"),
@@ -71,8 +73,8 @@ def _growth(report: Report, count: int) -> None:
 
     def draw(plots: Any, *axes: Any) -> None:
         for ax, (label, result) in zip(axes, shown.items(), strict=False):
-            draw_estimate(plots, ax, label, trial, result)
-        plots.diversity({label: shown[label] for label in ("plain", "crow")}, ax=axes[4])
+            draw_estimate(plots, ax, label.replace(" (", "\n("), trial, result)
+        plots.diversity({label: shown[label] for label in (_PAPERS_PLAIN, "crow")}, ax=axes[4])
         plots.cloud(shown["crow"], "x", 24, exact=exact, select=0, ax=axes[5])
         axes[5].set_xlabel("x at step 25: crow")
 
@@ -83,7 +85,8 @@ def _bearings(report: Report, count: int) -> None:
     trial = Trial.bearings_only(count)
     position = {"x": [0, 2]}
     methods = {
-        "plain": ("multinomial", 1.0, "0.0744", "2,470"),
+        _PAPERS_PLAIN: ("multinomial", 1.0, "0.0744", "2,470"),
+        plain(): ("systematic", 0.5, "", ""),
         "swarm": (ParticleSwarm(sites=position), 0.5, "0.0587", "3,520"),
         "backtracking": (BacktrackingSearch(sites=position), 0.5, "0.0378", "2,980"),
         "crow": (ChaoticCrowSearch(sites=position), 0.5, "0.0281", "1,890"),
@@ -93,11 +96,11 @@ def _bearings(report: Report, count: int) -> None:
     }
     rows, shown = _measure(trial, methods, "chaotic-crow-search, bearings")
     large = trial.run("systematic", 30_000)
-    rows.insert(0, ["plain, 30,000 particles", trial.rmse(large), *[""] * 5])
+    rows.insert(0, [f"{plain()}, 30,000 particles", trial.rmse(large), *[""] * 5])
     report.table("bearings-only, 500 particles; the error is of the position", _HEADER, rows)
 
     def draw(plots: Any, tracks: Any, sizes: Any) -> None:
         plots.track(shown, truth=trial.truth, select=0, ax=tracks)
-        plots.diversity({label: shown[label] for label in ("plain", "crow")}, ax=sizes)
+        plots.diversity({label: shown[label] for label in (_PAPERS_PLAIN, "crow")}, ax=sizes)
 
     report.picture("bearings", 1, 2, draw)

@@ -9,16 +9,16 @@ from ..models import Growth
 from ..progress import progress
 from ..resamplers import GravitationalField, ImprovedGravitationalField
 from .report import Report
-from .trial import Trial, average, draw_estimate
+from .trial import Trial, average, draw_estimate, plain
 
 _SIZES = (20, 50, 80)
 _REPORTED = {  # ESS at 100 particles, and RMSE at each size
-    "plain": ("", "4.85, 4.59, 4.28"),
+    plain(): ("", "4.85, 4.59, 4.28"),
     "GFA": ("69.8", "4.68, 4.20, 4.10"),
     "I-GFA": ("81.8", "4.26, 4.15, 3.88"),
 }
 _READINGS = {
-    "plain": "systematic",
+    plain(): "systematic",
     "GFA": GravitationalField(),
     "I-GFA": ImprovedGravitationalField(),
     "GFA, only at low ESS": GravitationalField(every_step=False),
@@ -35,6 +35,7 @@ class _AsPrinted(Growth):
 def reproduce(report: Report, count: int) -> None:
     _experiment(report, "printed", _AsPrinted(), count)
     _experiment(report, "standard", Growth(), count)
+    _bearings(report, count)
 
 
 def _experiment(report: Report, form: str, model: Growth, count: int) -> None:
@@ -67,7 +68,20 @@ def _experiment(report: Report, form: str, model: Growth, count: int) -> None:
             axes[3].plot(range(1, 101), (result.mean["x"] - trial.truth).abs().mean(1), label=label)
         axes[3].set(xlabel="step", ylabel="mean absolute error")
         axes[3].legend(fontsize="small")
-        for ax, label in zip(axes[4:], ("plain", "I-GFA"), strict=True):
-            draw_estimate(plots, ax, label, trial, shown[label])
+        draw_estimate(plots, axes[4], "plain", trial, shown[plain()])
+        draw_estimate(plots, axes[5], "I-GFA", trial, shown["I-GFA"])
 
     report.picture(form, 3, 2, draw)
+
+
+def _bearings(report: Report, count: int) -> None:
+    """The paper's own model is scalar, and there the two distances are the same."""
+    trial = Trial.bearings_only(count)
+    baseline = trial.run("systematic", 500)
+    rows = [[plain(), trial.rmse(baseline), ""]]
+    for name, field in (("GFA", GravitationalField), ("I-GFA", ImprovedGravitationalField)):
+        for distance in ("componentwise", "euclidean"):
+            result = trial.run(field(distance=distance, sites={"x": [0, 2]}), 500)
+            rows.append([f"{name}, {distance}", trial.rmse(result), trial.excess(result, baseline)])
+    header = ["filter", "position RMSE", "above plain"]
+    report.table("bearings-only, 500 particles; the fields move the position", header, rows)

@@ -10,14 +10,14 @@ from ..proposals import Unscented
 from ..resamplers import Corrected, OneStepGenetic
 from ..tables import format_number
 from .report import Report
-from .trial import Trial, average
+from .trial import Trial, average, plain
 
 
 def reproduce(report: Report, count: int) -> None:
     model = VanDerMerwe()
     trial = Trial.simulated(model, torch.arange(1.0, 61.0), count)
     methods = {
-        "plain": (None, "systematic"),
+        plain(): (None, "systematic"),
         "auxiliary": (None, "auxiliary"),
         "one-step-genetic": (None, OneStepGenetic()),
         "UPF, one linearisation": (Unscented(model, 1), "systematic"),
@@ -42,7 +42,7 @@ def reproduce(report: Report, count: int) -> None:
     report.table("van der Merwe's benchmark, 200 particles, 60 steps", header, rows)
 
     def draw(plots: Any, errors: Any, sizes: Any) -> None:
-        shown = {label: results[label] for label in ("plain", "one-step-genetic", "UPF", "GA-UPF")}
+        shown = {label: results[label] for label in (plain(), "one-step-genetic", "UPF", "GA-UPF")}
         for label, result in shown.items():
             errors.semilogy(times, (result.mean["x"] - trial.truth).abs().nanmean(1), label=label)
         errors.set(xlabel="step", ylabel="mean absolute error")

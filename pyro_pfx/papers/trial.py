@@ -73,6 +73,15 @@ class Trial:
         )
 
 
+def plain(scheme: str = "systematic", threshold: float = 0.5) -> str:
+    """A plain filter's label. The experiments use several, so it says which."""
+    return f"plain ({scheme}, {schedule(threshold)})"
+
+
+def schedule(threshold: float) -> str:
+    return "every step" if threshold == 1 else f"ESS below N/{1 / threshold:g}"
+
+
 def summary(values: Tensor) -> str:
     """The mean with its standard error, and how many filters died."""
     lost = int(values.isnan().sum())
