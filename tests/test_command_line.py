@@ -1,11 +1,16 @@
 import io
+import math
+import re
 
 import pytest
+import torch
 
 import pyro_pfx as pfx
 from pyro_pfx.__main__ import main
 from pyro_pfx.papers import PAPERS
+from pyro_pfx.papers.trial import average, summary
 from pyro_pfx.progress import progress
+from pyro_pfx.tables import format_number, format_table
 
 
 def test_the_demo(capsys):
@@ -14,12 +19,29 @@ def test_the_demo(capsys):
     assert "-639.2414" in printed and printed.count("corrected-chaotic-crow-search") == 2
 
 
+def missing_figures(page):
+    """The lines with a figure that is not finite. In a table NaN prints as "-", or as a death."""
+    return [line for line in page.splitlines() if re.search(r"\| - |\b(nan|inf|died)\b", line)]
+
+
 @pytest.mark.parametrize("paper", PAPERS)
 def test_reproduce(paper, tmp_path):
     main(["reproduce", paper, "--series", "2", "--output", str(tmp_path)])
     page = (tmp_path / f"{paper}.md").read_text(encoding="utf-8")
-    assert "| plain" in page and "nan" not in page
+    assert "| plain (" in page and not re.search(r"^\| plain(?! \()", page, re.MULTILINE)
+    assert missing_figures(page) == []
     assert page.count("![") == len(list(tmp_path.glob("*.png"))) > 0
+
+
+@pytest.mark.parametrize("planted", [math.nan, math.inf])
+def test_a_planted_figure_is_seen_to_be_missing(planted):
+    def page(value):
+        values = torch.tensor([value, value, -1.0])
+        cells = format_number(value), average(values[:2]), summary(values[:2]), summary(values)
+        return format_table(["filter", "figure", "blank"], [["a - b", cell, ""] for cell in cells])
+
+    assert len(missing_figures(page(planted))) == 4
+    assert missing_figures(page(-2.0)) == []
 
 
 @pytest.mark.parametrize(
