@@ -51,9 +51,17 @@ def take_turn(turn: int) -> tuple[list[float], list[float], float]:
     return times, values, peak_megabytes()
 
 
-def measure(workers: dict[str, ProcessPoolExecutor], problem: Problem) -> dict[str, Measured]:
-    """The libraries take turns, so that a slow spell of the machine hits all alike."""
-    cold = {name: pool.submit(prepare, name, problem).result() for name, pool in workers.items()}
+def measure(
+    workers: dict[str, ProcessPoolExecutor], problem: Problem, library: str | None = None
+) -> dict[str, Measured]:
+    """The workers take turns, so that a slow spell of the machine hits all alike.
+
+    Each runs the library that it is named for, unless one is given.
+    """
+    cold = {
+        name: pool.submit(prepare, library or name, problem).result()
+        for name, pool in workers.items()
+    }
     turns = [
         {name: pool.submit(take_turn, turn).result() for name, pool in workers.items()}
         for turn in range(1, 8)

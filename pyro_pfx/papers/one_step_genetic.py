@@ -20,10 +20,10 @@ def reproduce(report: Report, count: int) -> None:
         plain(): (None, "systematic"),
         "auxiliary": (None, "auxiliary"),
         "one-step-genetic": (None, OneStepGenetic()),
-        "UPF, one linearisation": (Unscented(model, 1), "systematic"),
-        "GA-UPF, one linearisation": (Unscented(model, 1), OneStepGenetic()),
-        "UPF": (Unscented(model), "systematic"),
-        "GA-UPF": (Unscented(model), OneStepGenetic()),
+        "UPF, one linearisation": (Unscented(model, 1, defensive=0), "systematic"),
+        "GA-UPF, one linearisation": (Unscented(model, 1, defensive=0), OneStepGenetic()),
+        "UPF": (Unscented(model, defensive=0), "systematic"),
+        "GA-UPF": (Unscented(model, defensive=0), OneStepGenetic()),
         "corrected-one-step-genetic": (None, Corrected(OneStepGenetic())),
     }
     results = {
