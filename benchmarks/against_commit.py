@@ -60,8 +60,8 @@ def main() -> None:
             for way in options.ways:
                 yield [name, way, *ratios(earlier, way, problems)]
 
-    with tempfile.TemporaryDirectory() as earlier:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(earlier, filter="data")
+    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(earlier, filter="data")
         title = f"Time now over time at {options.commit}, by particles"
         print_table(title, ["model", "way", *kinds], rows(earlier))
 

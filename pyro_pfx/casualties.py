@@ -37,6 +37,10 @@ class Again(Given):
         """``(particles, batch, ...)``, with the values of the living in place of the dead's."""
         return value if self.donors is None else value.flatten(0, 1)[self.donors].view_as(value)
 
+    def proposal(self, name: str, fn: Distribution) -> Distribution:
+        # A guide may look at all particles, and so propose otherwise the second time.
+        return self.earlier[name].fn if name in self.earlier else fn
+
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
         def copied(value: Tensor) -> Tensor:
             return layout.outward(self.copied(layout.inward(value)))

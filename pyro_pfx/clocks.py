@@ -13,10 +13,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 # A value with no neighbours to compare with counts as far from zero from here on.
-FAR_SCALAR, FAR_START, FAR = 2**10, 2**14, 2**17
+FAR_SCALAR, FAR_START, FAR = 2**10, 2**14, 2**20
 ADVICE = "subtract an offset from it, or build the model in float64"
 _EXACT_WHOLE = 2**24
 _SCALINGS = frozenset({"mul", "rmul", "div", "truediv", "true_divide", "to", "double", "getitem"})
+
+
+def rounded(value: Any) -> Any:
+    return value.float() if isinstance(value, Tensor) and value.dtype == torch.float64 else value
 
 
 def is_far(value: Tensor, limit: float) -> bool:
@@ -35,7 +39,9 @@ def is_delicate(rows: Tensor, dtype: torch.dtype) -> bool:
     if not is_far(rows, 8):
         return False
     still = (rows == rows[:1]).all(0)
-    return _is_blurred(rows, dtype, 8, 1e-3) or is_far(rows[0][still], FAR)
+    # A scalar in float64 leaves the model in its own precision, and a vector does not.
+    tolerance = 1e-3 if rows.dim() == 1 else 1e-2
+    return _is_blurred(rows, dtype, 8, tolerance) or is_far(rows[0][still], FAR)
 
 
 def is_lost(rows: Tensor, dtype: torch.dtype) -> bool:
@@ -45,12 +51,14 @@ def is_lost(rows: Tensor, dtype: torch.dtype) -> bool:
 
 
 def _is_blurred(rows: Tensor, dtype: torch.dtype, limit: float, tolerance: float) -> bool:
-    """Whether in some column most changes are under ``1 / tolerance`` gaps between floats."""
+    """Whether changes are under ``1 / tolerance`` gaps between floats: most, or any of a clock."""
     values = rows.detach().double().cpu().numpy()
     with np.errstate(invalid="ignore"):
-        size, change = np.abs(values[1:]), np.abs(np.diff(values, axis=0))
-        blurred = (size >= limit) & (size * (torch.finfo(dtype).eps / 2) > tolerance * change)
-    return bool((2 * (blurred & (change > 0)).sum(0) > (change > 0).sum(0)).any())
+        size, change = np.abs(values[1:]), np.diff(values, axis=0)
+        moves, gap = np.abs(change) > 0, size * (torch.finfo(dtype).eps / 2)
+        blurred = moves & (size >= limit) & (gap > tolerance * np.abs(change))
+        is_clock = ~(change < 0).any(0)
+    return bool((blurred.sum(0) > np.where(is_clock, 0, moves.sum(0) / 2)).any())
 
 
 class Rounding(TorchFunctionMode):

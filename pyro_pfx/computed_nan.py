@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .tensors import is_part_of, leaves
+
 MADE = (
     "the observation is NaN because of the model's own arithmetic, such as the root or the "
     "logarithm of a negative number; only a NaN from the data means missing"
 )
 _ARITHMETIC = ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow")
-_CAN_FAIL = frozenset(
+_ELEMENTWISE = frozenset(
     {
         *(form + name for name in _ARITHMETIC for form in ("", "r", "i")),
         *("subtract", "multiply", "divide", "true_divide", "floor_divide", "fmod", "remainder"),
@@ -30,18 +32,21 @@ _CAN_FAIL = frozenset(
 
 class WithoutNewNan(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if getattr(func, "__name__", "").removeprefix("special_").strip("_") not in _CAN_FAIL:
-            return func(*args, **kwargs)
-        operands = [
-            x for x in (*args, *kwargs.values()) if isinstance(x, Tensor) or type(x) is float
-        ]
-        inherited: Any = functools.reduce(operator.or_, (x != x for x in operands), False)
-        result = func(*args, **kwargs)
-        if isinstance(result, Tensor) and result.is_floating_point():
-            fill = result.masked_fill_ if args and result is args[0] else result.masked_fill
-            return fill(result.isnan() & (inherited ^ True), 1)
-        return result
+        name = getattr(func, "__name__", "").removeprefix("special_").strip("_")
+        given = list(leaves([args, kwargs]))
+        if "empty" in name or "new" in name or not any(isinstance(x, Tensor) for x in given):
+            return func(*args, **(kwargs or {}))
+        nans = [x != x for x in given if isinstance(x, Tensor) or type(x) is float]
+        if name not in _ELEMENTWISE:
+            nans = [x.any() if isinstance(x, Tensor) else x for x in nans]
+        inherited: Any = functools.reduce(operator.or_, nans)
+        result = func(*args, **(kwargs or {}))
+        if not isinstance(result, Tensor) or not result.is_floating_point():
+            return result
+        if is_part_of(result, given):  # in place, or a view that holds nothing new
+            is_written = name in _ELEMENTWISE
+            return result.masked_fill_(result.isnan() & ~inherited, 1) if is_written else result
+        return result.masked_fill(result.isnan() & ~inherited, 1)
 
 
 def without_own_nan(value: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal
 
 from . import counts, normal
-from .parameters import first_float, invalid_parameters, map_parameters
+from .parameters import first_float, invalid_parameters, map_parameters, masked_parts
 from .supports import Distribution, any_last, core, outside_support, stand_in
 from .tensors import may_hold
 
@@ -18,7 +18,16 @@ _ELLIPTICAL = (MultivariateNormal, LowRankMultivariateNormal, MultivariateStuden
 _TURNS = 4  # to either side
 # With a large shape or concentration, these are small differences of large terms.
 _CANCELLING = frozenset(
-    kind.log_prob for kind in (dist.Gamma, dist.Beta, dist.Dirichlet, dist.StudentT, dist.VonMises)
+    kind.log_prob
+    for kind in (
+        dist.Gamma,
+        dist.Beta,
+        dist.Dirichlet,
+        dist.StudentT,
+        dist.VonMises,
+        dist.FisherSnedecor,
+        dist.MultivariateStudentT,
+    )
 )
 
 
@@ -73,7 +82,7 @@ def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
     """As ``fn.log_prob(value)``, in float64 where float32 would lose the answer."""
     method = type(fn).log_prob
     formula = counts.FORMULAS.get(method) or _COMPOSITES.get(method)
-    like = first_float(fn) if formula or method in _CANCELLING else None
+    like = first_float(fn) if formula or _cancels(fn) else None
     if like is None:
         return fn.log_prob(value)
     if formula:
@@ -84,6 +93,13 @@ def _log_prob(fn: Distribution, value: Tensor) -> Tensor:
     if result.shape == fn.batch_shape:
         return result
     return result.expand(torch.broadcast_shapes(result.shape, fn.batch_shape))
+
+
+def _cancels(fn: Distribution) -> bool:
+    if isinstance(fn, torch.distributions.TransformedDistribution):
+        is_plain = not any(isinstance(part, torch.nn.Module) for part in fn.transforms)
+        return is_plain and _cancels(core(fn.base_dist))
+    return type(fn).log_prob in _CANCELLING
 
 
 def _widen(owner: Distribution, name: str, value: Tensor) -> Tensor:
@@ -112,7 +128,8 @@ def _mixture(fn: Any, value: Tensor) -> Tensor:
 
 
 def _masked_mixture(fn: Any, value: Tensor) -> Tensor:
-    return log_density(fn.component1, value).where(fn.mask, log_density(fn.component0, value))
+    (first, is_first), (second, _) = masked_parts(fn)
+    return log_density(first, value).where(is_first, log_density(second, value))
 
 
 def _log_normal_negative_binomial(fn: Any, value: Tensor) -> Tensor:
@@ -144,8 +161,12 @@ def log_share_of_turns(fn: Distribution, angle: Tensor) -> Tensor:
     inner = core(fn)
     if inner.event_shape:
         return angle.new_zeros(fn.batch_shape)
-    turns = [log_density(inner, angle + 2 * math.pi * turn) for turn in range(-_TURNS, _TURNS + 1)]
-    share = turns[_TURNS] - _log_sum(torch.stack(turns, -1))
+    # The turns must be the same whichever of them was drawn, so those far out get no share.
+    centre = getattr(inner, "loc", 0.0)
+    turn = ((angle - centre) / math.tau).round()
+    others = [angle + math.tau * (other - turn) for other in range(-_TURNS, _TURNS + 1)]
+    total = _log_sum(torch.stack([log_density(inner, other) for other in others], -1))
+    share = (log_density(inner, angle) - total).masked_fill(turn.abs() > _TURNS, -math.inf)
     return share.flatten(len(fn.batch_shape)).sum(-1) if fn.event_shape else share
 
 

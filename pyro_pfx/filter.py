@@ -281,7 +281,6 @@ class SMCFilter:
             number,
             differentiable=self.differentiable,
             pathwise=self.gradient != "score-function",
-            precision=self._like.dtype,
         )
 
     @exclusive
@@ -362,7 +361,6 @@ class SMCFilter:
         step = self._new_step(0, args, kwargs)
         held = widest(step.before.tensors)
         step.args, step.kwargs = step_arguments(args, kwargs, held, FAR_START)
-        step.precision = torch.get_default_dtype() if held is None else held.dtype
         return step, held
 
     def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from . import normal
+from .parameters import sample
 from .state import Layout
 from .supports import IDENTITY, Distribution, bijection
 from .tensors import select
@@ -25,21 +26,25 @@ class Given:
     fixed: Mapping[str, Tensor] = field(default_factory=dict)
     redraw: Mapping[str, Tensor] = field(default_factory=dict)
 
+    def proposal(self, name: str, fn: Distribution) -> Distribution:
+        """What the value of a guide's site counts as drawn from."""
+        return fn
+
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
         """The value of a latent site, and its unconstrained position if that was given."""
         if name in self.free:
             transform, position = bijection(fn), layout.outward(self.free[name])
             assert transform is not None
             if name in self.redraw:
-                fresh = transform.inv(fn.sample()).detach()
+                fresh = transform.inv(sample(fn)).detach()
                 position = select(layout.outward(self.redraw[name]), fresh, position)
             return (position if transform is IDENTITY else transform(position)), position
         if name in self.fixed:
             value = layout.outward(self.fixed[name])
             if name in self.redraw:
-                value = select(layout.outward(self.redraw[name]), fn.sample(), value)
+                value = select(layout.outward(self.redraw[name]), sample(fn), value)
             return value, None
         if not fn.has_rsample:
-            return fn.sample(), None
+            return sample(fn), None
         plain = normal.as_normal(fn)
         return (fn.rsample() if plain is None else normal.draw(plain)), None

@@ -113,7 +113,7 @@ def _step_argument(value: Any, like: Tensor | None, far: float) -> Any:
             return value
         if like is None:
             like = torch.empty(())
-    limit = far if value.numel() == 1 else clocks.FAR
+    limit = far if value.dim() == 0 else clocks.FAR
     return value if like is None else like_model(value, like, partial(clocks.is_far, limit=limit))
 
 

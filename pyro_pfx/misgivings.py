@@ -87,7 +87,7 @@ def warn_of_rounding(outcome: Outcome) -> None:
         gap = size * (torch.finfo(location.dtype).eps * _FINEST / 2)
         if holds(coarse := gap > scale):
             # Near zero, a scale that is tiny beyond all resolution is a way to write a constant.
-            coarse = coarse & (scale > 0) & ((size > 1e3) | (gap < 1e4 * scale))
+            coarse = coarse & (scale > 0) & size.isfinite() & ((size > 1e3) | (gap < 1e4 * scale))
             if 2 * coarse.sum() > coarse.numel():
                 warn(
                     f"site {name!r} lies so far from zero that {location.dtype} cannot resolve its "

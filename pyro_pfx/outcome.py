@@ -24,7 +24,7 @@ from .supports import (
     is_discrete,
     is_unbounded,
 )
-from .tensors import as_rows, is_readable, may_be_nonfinite
+from .tensors import as_rows, is_readable, may_be_nonfinite, may_hold
 from .validation import OwnValidation
 
 
@@ -134,6 +134,13 @@ class Outcome:
             self.observed = True
         else:
             self.observed = (sum_plates(present, self.layout) > 0).any(0) | self.observed
+
+    def flag(self, term: Term, broken: Tensor, fault: str) -> None:
+        """Make the weights NaN where ``broken``, which is shaped like the density of the term."""
+        if may_hold(broken):
+            poison = term.log_weights.new_zeros(()).masked_fill(broken, math.nan)
+            total = sum_plates(poison, self.layout)
+            self.terms.append(term._replace(log_weights=total, observed=False, fault=fault))
 
     def results(self) -> Iterator[Tensor]:
         """Every tensor through which a gradient can enter the step."""

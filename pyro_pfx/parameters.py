@@ -5,13 +5,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from pyro.distributions import BetaBinomial, DirichletMultinomial, GammaPoisson, ZeroInflatedPoisson
+from pyro.distributions import (
+    BetaBinomial,
+    DirichletMultinomial,
+    GammaPoisson,
+    MaskedMixture,
+    ZeroInflatedPoisson,
+)
 from torch import Tensor
-from torch.distributions import VonMises, constraints
+from torch.distributions import Binomial, VonMises, constraints
 from torch.distributions.utils import lazy_property
 
 from .normal import as_normal
-from .supports import Distribution, any_last, is_discrete, is_real, opted_out
+from .supports import Distribution, any_last, core, is_discrete, is_real, opted_out
 from .tensors import is_plainly_above, may_hold, unexpanded
 
 _PARTS = ("base_dist", "component_distribution", "mixture_distribution")
@@ -49,6 +55,14 @@ def map_parameters(fn: Distribution, change: Callable[[Any, str, Tensor], Tensor
     return new
 
 
+def sample(fn: Distribution) -> Tensor:
+    """As ``fn.sample()``. Torch's binomial is too wide in float32 beyond 16 million trials."""
+    like = first_float(fn) if isinstance(core(fn), Binomial | BetaBinomial) else None
+    if like is None or like.dtype == torch.float64:
+        return fn.sample()
+    return map_parameters(fn, lambda owner, name, value: value.double()).sample().to(like.dtype)
+
+
 def safe_to_sample(fn: Distribution) -> Distribution:
     """A copy without the invalid values at which torch's samplers raise, or loop for ever."""
 
@@ -60,6 +74,14 @@ def safe_to_sample(fn: Distribution) -> Distribution:
         return value.masked_fill(value.isnan(), 0) if name == "logits" else value
 
     return map_parameters(fn, mend)
+
+
+def masked_parts(mixture: Any) -> list[tuple[Distribution, Tensor]]:
+    """Each component and where it is used, with the checks that the mixture has switched off."""
+    parts = copy.copy(mixture.component0), copy.copy(mixture.component1)
+    for part in parts:
+        vars(part).pop("_validate_args", None)
+    return [(parts[0], ~mixture.mask), (parts[1], mixture.mask)]
 
 
 def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
@@ -77,6 +99,10 @@ def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
                 invalid = ~constraint.check(unexpanded(value, constraint.event_dim))
                 if may_hold(invalid):
                     yield name, constraint, any_last(invalid, len(fn.batch_shape) - rank)
+        if isinstance(fn, MaskedMixture):
+            for part, used in masked_parts(fn):
+                for name, constraint, invalid in invalid_parameters(part):
+                    yield name, constraint, any_last(invalid & used, len(fn.batch_shape) - rank)
         waiting += [getattr(fn, part, None) for part in _PARTS]
 
 

@@ -18,9 +18,12 @@ _ELEMENTWISE = frozenset(
         *("Mul", "Div", "Reciprocal", "Addcmul", "Addcdiv", "Lerp", "Pow", "Sqrt", "Rsqrt"),
         *("Log", "Log1P", "Log2", "Log10", "Xlogy", "Logit", "Lgamma", "Logaddexp", "Abs"),
         *("Exp", "Expm1", "Sigmoid", "LogSigmoid", "Softplus", "Tanh", "Erf", "Hypot"),
-        *("Sin", "Cos", "Tan", "Asin", "Acos", "Atan", "Atan2", "Atanh"),
+        *("Sin", "Cos", "Tan", "Asin", "Acos", "Atan", "Atan2", "Atanh", "Dot"),
     }
 )
+
+
+_LEFT_FACTORS = {"MvBackward0": "self", "MmBackward0": "self", "AddmmBackward0": "mat1"}
 
 
 def graph_clock() -> int:
@@ -39,12 +42,16 @@ def shield(results: Iterable[Tensor], since: int) -> None:
         seen.add(node)
         if node.name().partition("Backward")[0] in _ELEMENTWISE:
             node.register_hook(_mend)
+        elif node.name() in _LEFT_FACTORS:
+            node.register_hook(_mend_product)
         waiting += [following for following, _ in node.next_functions]
 
 
 def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | None:
-    if not any(value is not None and may_hold(value.isnan()) for value in found):
+    has_nan = any(value is not None and may_hold(value.isnan()) for value in found)
+    if given[0] is None or not (has_nan or torch.is_grad_enabled()):
         return None
+    started = graph_clock()
     node: Any = torch._C._current_autograd_node()
     # Again, because a broadcast operand's gradient has been summed by now.
     unsummed = node(*given)
@@ -59,4 +66,16 @@ def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | N
             value = value.masked_fill(harmless & value.isnan(), 0)
             summed = value.sum_to_size(summed.shape).to(summed)
         mended.append(summed)
+    shield((value for value in mended if value is not None), started)  # for a second derivative
     return tuple(mended)
+
+
+def _mend_product(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """In ``rows @ weights``, a row that does not matter adds nothing to the weights' gradient."""
+    if found[-1] is None or not may_hold(found[-1].isnan()):
+        return None
+    node: Any = torch._C._current_autograd_node()
+    rows, (slope,) = getattr(node, "_saved_" + _LEFT_FACTORS[node.name()]), given
+    idle = (slope.reshape(len(rows), -1) == 0).all(1, keepdim=True)
+    again = getattr(node, "_saved_alpha", 1) * rows.masked_fill(idle, 0).T @ slope
+    return (*found[:-1], torch.where(found[-1].isnan(), again, found[-1]))

@@ -51,6 +51,11 @@ class State(SMCState):
         self._locked = False
         self._step_number = 0
 
+    @cached_property
+    def _log_weights(self) -> Tensor:
+        """Until the filter sets them, as in Pyro's ``init``."""
+        return torch.zeros(self._layout.leading)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self._layout, dict(self)), vars(self)
 

@@ -8,21 +8,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from pyro.poutine.runtime import _DIM_ALLOCATOR
 from torch import Tensor
 
 from .casualties import Again, LenientCholesky, epitaph
-from .clocks import ADVICE
+from .clocks import ADVICE, rounded
 from .computed_nan import MADE, WithoutNewNan, without_own_nan
 from .given import Given
 from .outcome import Outcome
 from .population import Values
-from .shapes import by_event, sum_plates
+from .shapes import by_event
 from .singularities import graph_clock, shield
 from .snapshot import Snapshot
 from .state import Layout, State
-from .tensors import holds, map_nested, may_hold
+from .tensors import holds, map_nested
 from .validation import OwnValidation
 from .weighing import Weigher
 
@@ -46,7 +45,6 @@ class Step:
     dropped_gradient: bool = False
     clock: Tensor | None = None  # stands for `number` in a trace, which would freeze an int
     subsamples: dict[str, Tensor] = field(default_factory=dict)
-    precision: torch.dtype | None = None  # the model's, which a clock among the data may exceed
     weigher: Callable[..., Weigher] = Weigher
 
     @property
@@ -70,9 +68,8 @@ class Step:
         try:
             self._call(outcome, parents, given, log_weights)
         except (RuntimeError, ValueError, IndexError) as error:
-            if self._round_clocks(error):
-                parents = map_nested(self._rounded, parents)
-                return self.run(parents, given, particles, log_weights)
+            if self._refuses_float64(error, parents):
+                return self._run_rounded(error, parents, given, particles, log_weights)
             outcome = self._without_the_dead(error, outcome, parents, given, log_weights)
         if outcome.computed_observations:
             self._flag_computed_nan(outcome, given, log_weights)
@@ -124,24 +121,23 @@ class Step:
             finally:
                 _DIM_ALLOCATOR._stack = enclosing
 
-    def _round_clocks(self, error: Exception) -> bool:
-        """If the model has refused data that were left in float64, undo the step and round them."""
-        is_about_precision = re.search("dtype|[Dd]ouble|scalar type", str(error))
-        if not is_about_precision or all(self._rounded(x) is x for x in self.arguments):
-            return False
+    def _refuses_float64(self, error: Exception, parents: Values) -> bool:
+        """Data far from zero stay in float64, which a model in float32 may not take."""
+        is_wide = any(rounded(value) is not value for value in (*self.arguments, *parents.values()))
+        return is_wide and bool(re.search("dtype|[Dd]ouble|scalar type", str(error)))
+
+    def _run_rounded(self, error: Exception, parents: Values, *others: Any) -> Outcome:
         self.before.restore()
-        self.args = tuple(map(self._rounded, self.args))
-        self.kwargs = {name: self._rounded(value) for name, value in self.kwargs.items()}
+        self.args, self.kwargs = tuple(map(rounded, self.args)), map_nested(rounded, self.kwargs)
+        try:
+            outcome = self.run(map_nested(rounded, parents), *others)
+        except RuntimeError:
+            raise error from None
         warnings.warn(
-            f"data that lie far from zero are rounded to {self.precision}, as the model takes no "
-            f"float64; {ADVICE}",
+            f"the model takes no float64, so data far from zero are rounded to float32; {ADVICE}",
             stacklevel=2,
         )
-        return True
-
-    def _rounded(self, value: Any) -> Any:
-        is_wide = isinstance(value, Tensor) and value.dtype == torch.float64
-        return value.to(self.precision) if is_wide and self.precision else value
+        return outcome
 
     def _without_the_dead(
         self,
@@ -180,7 +176,4 @@ class Step:
         seen = {term.name: term.value for term in mended.terms if term.observed}
         for term in outcome.computed_observations:
             made = by_event(term.value.isnan() & ~seen[term.name].isnan(), term.fn)
-            if may_hold(made):
-                poison = term.log_weights.new_zeros(()).masked_fill(made, math.nan)
-                total = sum_plates(poison, outcome.layout)
-                outcome.terms.append(term._replace(log_weights=total, observed=False, fault=MADE))
+            outcome.flag(term, made, MADE)

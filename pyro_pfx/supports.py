@@ -14,6 +14,7 @@ from pyro.distributions import (
 )
 from torch import Tensor
 from torch.distributions import (
+    AffineTransform,
     ComposeTransform,
     Independent,
     MixtureSameFamily,
@@ -32,6 +33,7 @@ from .tensors import may_hold
 Distribution = Any
 IDENTITY = biject_to(constraints.real)
 
+_PERIODIC = (VonMises, SineBivariateVonMises, SineSkewed)
 # These claim the real line as their support, but have an atom on it or repeat along it.
 _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
 
@@ -72,12 +74,29 @@ def is_discrete(fn: Distribution) -> bool:
 
 def is_angle(fn: Distribution) -> bool:
     """Whether the density of ``fn`` repeats every 2π."""
-    return _is_periodic((fn := core(fn)).__class__) or getattr(fn, "is_circular", False)
+    if as_normal(fn):
+        return False
+    fn = core(fn)
+    if isinstance(fn, _PERIODIC) or getattr(fn, "is_circular", False):
+        return True
+    if isinstance(fn, TransformedDistribution) and not all(map(_is_rotation, fn.transforms)):
+        return False
+    return bool(parts := _parts(fn)) and all(map(is_angle, parts))
 
 
-@functools.lru_cache(maxsize=256)
-def _is_periodic(kind: Any) -> bool:
-    return issubclass(kind, VonMises | SineBivariateVonMises | SineSkewed)
+def _is_rotation(transform: Transform) -> bool:
+    scale = transform.scale if isinstance(transform, AffineTransform) else None
+    return isinstance(scale, int | float) and abs(scale) == 1
+
+
+def _parts(fn: Distribution) -> list[Distribution]:
+    """The distributions whose draws ``fn`` passes on."""
+    names = ("base_dist", "component_distribution", "component0", "component1")
+    return [vars(fn)[key] for name in names for key in (name, "_" + name) if key in vars(fn)]
+
+
+def _wraps_around(fn: Distribution) -> bool:
+    return isinstance(fn, _PERIODIC) or any(map(_wraps_around, _parts(fn)))
 
 
 def support_of(fn: Distribution) -> Any:
@@ -131,6 +150,8 @@ def bijection(fn: Distribution) -> Transform | None:
         return None if has_movable_support(part) else bijection(part)
     if isinstance(fn, VonMises):  # its density repeats along the line that it claims
         return biject_to(constraints.interval(-math.pi, math.pi))
+    if is_real(support) and _wraps_around(fn):
+        return None
     if hides_a_bound(fn):
         inner = bijection(fn.base_dist)
         return None if inner is None else ComposeTransform([inner, *fn.transforms])
@@ -156,6 +177,8 @@ def outside_support(fn: Distribution, value: Tensor) -> Tensor | None:
     support = support_of(fn)
     if support is None or opted_out(fn):
         return None
+    if isinstance(support, constraints.multinomial) and value.is_floating_point():
+        value = value * (1 - 4 * torch.finfo(value.dtype).eps)  # large counts were rounded
     outside = None if is_real(support) else ~support.check(value)
     if hides_a_bound(fn):
         base = ComposeTransform(fn.transforms).inv(value)

@@ -3,6 +3,7 @@
 Torch raises if any particle is out of bounds, even one of zero weight, and names no site.
 """
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,21 @@ _BASE: Any = torch.distributions.Distribution
 
 class _Suspended(int):
     """False to torch, but not the ``False`` of a user's own ``validate_args``."""
+
+    def __get__(self, fn: Any, kind: type) -> "_Suspended":
+        if fn is not None and _scored is not None and sys._getframe(1).f_code.co_name == "log_prob":
+            _scored.append(fn)
+        return self
+
+
+_scored: list[Any] | None = None
+
+
+def note_scored(notebook: list[Any] | None) -> list[Any] | None:
+    """From now on, list there each distribution whose ``log_prob`` is called. Returns the last."""
+    global _scored
+    before, _scored = _scored, notebook
+    return before
 
 
 _WAS_ON, _WAS_OFF = _Suspended(), _Suspended()

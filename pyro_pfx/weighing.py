@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from pyro.distributions import MaskedDistribution, Unit
@@ -35,6 +35,7 @@ from .supports import (
     mask_of,
 )
 from .tensors import holds, is_part_of, may_be_nonfinite, may_hold
+from .validation import note_scored
 
 if TYPE_CHECKING:
     from .stepping import Step
@@ -47,10 +48,19 @@ class Weigher(Messenger):
         self.step, self.outcome, self.given, self.validate = step, outcome, given, validate
         self.layout, self.thread = outcome.layout, threading.get_ident()
         self.angles: list[Tensor] = []
+        self.scored: list[Distribution] = []  # by the model itself, as for a factor
         self.guiding = False
         self.unmatched: set[str] = set()
         self.names: set[str] = set()
         self.whereabouts = ""
+
+    def __enter__(self) -> Self:
+        self.enclosing = note_scored(self.scored if self.validate else None)
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        note_scored(self.enclosing)
+        super().__exit__(*error)
 
     @contextmanager
     def in_guide(self) -> Iterator[None]:
@@ -92,7 +102,7 @@ class Weigher(Messenger):
         if name in self.names:
             raise RuntimeError(f"Multiple sample sites named {name!r} at {self.step.label}")
         self.names.add(name)
-        self.whereabouts = f", in site {name!r}"
+        self.whereabouts, scored = f", in site {name!r}", len(self.scored)
         if msg["infer"].get("_deterministic"):
             self.outcome.computed[name] = msg["value"]
         elif msg["is_observed"]:
@@ -101,6 +111,7 @@ class Weigher(Messenger):
             self._score_proposal(name, msg)
         elif msg["value"] is None:
             self._draw(name, msg)
+        del self.scored[scored:]
         if is_angle(msg["fn"]):
             self.angles.append(msg["value"])
         self.whereabouts = f", after site {name!r}"
@@ -115,6 +126,8 @@ class Weigher(Messenger):
         fn = declared
         if not shapes.is_laid_out(msg, layout):
             fn = shapes.expand_to_particles(self._where(name), msg, layout)
+        if self.guiding:
+            fn = self.given.proposal(name, fn)
         invalid = [mask for _, _, mask in invalid_parameters(declared)] if self.validate else []
         try:
             sampler = safe_to_sample(fn) if invalid and not fn.has_rsample else fn
@@ -199,18 +212,29 @@ class Weigher(Messenger):
         total = shapes.sum_plates(self._cut(_weighed(density, msg)), self.layout)
         term = Term(name, fn, value, total, True, shown)
         self.outcome.terms.append(term)
+        if is_factor:
+            self._flag_invalid_factor(term, _weighed(density, msg))
         self.outcome.has_gaps |= missing is not None or shown is not True
-        if missing is not None and not self._is_data(written) and may_hold(written.isnan()):
+        if missing is not None and not self._is_data(written) and may_hold(given.isnan()):
             self.outcome.computed_observations.append(term)
         # A mask may differ between particles, and whether a hook acts must not depend on them.
         absent = missing if shown is True else None
         self.outcome.note_observation(None if absent is None else shapes.by_event(~absent, fn))
 
+    def _flag_invalid_factor(self, term: Term, density: Tensor) -> None:
+        """An invalid parameter can give any density. Where it is -inf, the model knows."""
+        for fn in tuple(self.scored):
+            for parameter, constraint, invalid in invalid_parameters(fn):
+                is_aligned = fn.batch_shape == density.shape
+                invalid = invalid & getattr(fn, parameter).isfinite().all()  # not a placeholder
+                used = (invalid if is_aligned else invalid.all()) & density.isfinite()
+                fault = f"the {parameter} of the {type(fn).__name__} in it breaks {constraint}"
+                self.outcome.flag(term, used, fault)
+
     def _is_data(self, value: Any) -> bool:
         """Whether ``value`` was handed to the step, or is held by the model, as it is."""
-        return not issubclass(type(value), Tensor) or is_part_of(
-            value, (*self.step.arguments, *self.step.before.tensors)
-        )
+        sources = (*self.step.arguments, *self.step.before.tensors)
+        return any(value is source for source in sources) or is_part_of(value, sources)
 
     def _overrule(self, name: str, msg: Any) -> None:
         """Draw a site that was given an observation."""

@@ -1,6 +1,5 @@
 """Finds which sites each site of a step depends on, by following tensors through the model."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..population import Values
 from ..state import Layout
 from ..stepping import Step
 from ..supports import Distribution, is_delta
-from ..tensors import whole
+from ..tensors import leaves, whole
 
 Names = frozenset[str]
 _ESCAPES = frozenset({"numpy", "tolist", "__array__"})
@@ -44,7 +43,7 @@ class _Flow(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
-        given = list(_tensors([args, list((kwargs or {}).values())]))
+        given = _tensors([args, kwargs])
         names = frozenset().union(*map(self.of, given))
         if name in _ESCAPES:
             self._escaped |= names
@@ -59,12 +58,8 @@ class _Flow(TorchFunctionMode):
         return result
 
 
-def _tensors(tree: Any) -> Iterator[Tensor]:
-    if issubclass(type(tree), Tensor):
-        yield tree
-    elif isinstance(tree, list | tuple):
-        for part in tree:
-            yield from _tensors(part)
+def _tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
 @dataclass(frozen=True)

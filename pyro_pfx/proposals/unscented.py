@@ -201,6 +201,8 @@ def _plan(step: Step, parents: Any, centre: Outcome) -> _Plan:
 def _is_usable(site: Site, place: int) -> bool:
     """Not if it is masked or scaled, or if an earlier site may set its support."""
     is_free = not site.is_discounted and not (place and has_movable_support(site.fn))
+    if is_angle(site.fn) and not isinstance(core(site.fn), VonMises | dist.Normal):
+        return False
     return is_free and unconstrained_moments(site.fn) is not None
 
 
