@@ -9,7 +9,7 @@ import torch
 import pyro_pfx as pfx
 from pyro_pfx.proposals import Unscented
 
-from .helpers import LIMIT, Counting, Walk, observing
+from .helpers import Counting, Walk, assert_estimate, observing
 
 
 def test_simulated_series_against_kalman():
@@ -19,8 +19,10 @@ def test_simulated_series_against_kalman():
     small, large = table["plain", 50], table["plain", 800]
     assert table.reference == "Kalman filter" and large.valid and not table["ga", 50].valid
     assert abs(large.rmse - table.reference_rmse) < large.distance < small.distance / 2
+    assert large.distance < 0.1  # it is the tolerance above
     assert large.log_likelihood_spread < small.log_likelihood_spread
-    assert abs(large.coverage - 0.95) < LIMIT * math.sqrt(0.95 * 0.05 / 500)  # steps correlate
+    error = math.sqrt(0.95 * 0.05 / 500)  # steps correlate
+    assert_estimate(large.coverage, error, 0.95, max_error=0.01)
     assert large.evaluations == 800 < table["ga", 800].evaluations
     assert 1 < small.distinct <= 50 and small.seconds > 0
     assert (

@@ -39,7 +39,7 @@ def run(model, y=Y, **options):
 def test_machine_code_filters_the_nile():
     model, flow = pfx.models.nile()
     smc = pfx.SMCFilter(model, num_particles=2000, compile=True)
-    assert_unbiased(torch.stack([smc.run(flow).log_likelihood for _ in range(100)]), -639.2414)
+    assert_unbiased(torch.stack([smc.run(flow).log_likelihood for _ in range(200)]), -639.2414)
     flow[50] = math.inf
     with pytest.raises(ValueError, match="step 51"):
         smc.run(flow)
@@ -66,16 +66,17 @@ def test_machine_code_corrects_a_search():
 
 
 def test_hashed_draws_are_normal_and_independent(dtype):
-    def draws(key, step):
+    def draws(key, step, size=200_000, count=2):
         source = CounterRandom(step_keys(key, step, 1, torch.get_default_device())[0])
-        return [source.normal((200_000,), dtype).double() for _ in range(2)]
+        return [source.normal((size,), dtype).double() for _ in range(count)]
 
     first, second = draws(0, 1)
     for other in (second, first.roll(1), first.roll(1024), draws(0, 2)[0], draws(1, 1)[0]):
-        assert_mean(first * other, 0.0)
+        assert_mean(first * other, 0.0, max_error=0.003)
         assert_mean(first**2 * other**2, 1.0)
+    (many,) = draws(0, 1, 6_000_000, 1)  # one in 4,300 is below -3.5
     for edge in (-3.5, -1.0, 0.0, 0.3, 2.0):
-        assert_mean(first < edge, 0.5 * math.erfc(-edge / 2**0.5))
+        assert_mean(many < edge, 0.5 * math.erfc(-edge / 2**0.5))
 
 
 def test_new_data_values_lengths_and_seeds_need_no_new_trace():
@@ -218,8 +219,8 @@ def test_a_key_added_by_the_first_step_is_compiled_from_the_second():
 
 def test_other_samplers_agree_with_the_eager_filter():
     compiled, eager = (replicate(Mixed(), Y, compile=flag) for flag in (True, False))
-    assert_mean(compiled.log_likelihood - eager.log_likelihood, 0.0)
-    assert_mean(compiled.mean["on"] - eager.mean["on"], 0.0, dim=1)
+    assert_mean(compiled.log_likelihood - eager.log_likelihood, 0.0, max_error=0.03)
+    assert_mean(compiled.mean["on"] - eager.mean["on"], 0.0, dim=1, max_error=0.01)
 
 
 def test_integer_arguments_are_not_frozen():

@@ -35,7 +35,7 @@ def program(kind):
 
 def test_the_same_program_gives_the_same_posterior():
     gaps = [program(pfx.SMCFilter) - program(pyro.infer.SMCFilter) for _ in range(40)]
-    assert_mean(torch.stack(gaps), 0.0)
+    assert_mean(torch.stack(gaps), 0.0, max_error=0.02)
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "genetic", "corrected-genetic"])

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from .helpers import LIMIT, standard_scores
+from .helpers import assert_estimate, assert_positive
 
 ROOT = Path(__file__).parents[1]
 
@@ -42,18 +42,20 @@ def test_stochastic_volatility():
 
 def test_neural_observations():
     before, after = example("neural_observations", steps=40)
-    assert standard_scores(after - before, 0.0) > LIMIT
+    assert_positive(after - before, max_error=0.1)
 
 
 def test_learned_proposal():
     plain, learned = example("learned_proposal", steps=50)
-    assert standard_scores((plain - plain.mean()) ** 2 - (learned - learned.mean()) ** 2, 0) > LIMIT
+    gain = (plain - plain.mean()) ** 2 - (learned - learned.mean()) ** 2
+    assert_positive(gain, max_error=1.0)
 
 
 def test_epidemic():
     result, drawn = example("epidemic", days=21, particles=5000)
-    scores = (result.mean["infected"] - drawn["infected"]) / result.variance["infected"].sqrt()
-    assert scores.abs().max() < LIMIT
+    # The error is the width of the posterior, which more particles would not narrow.
+    truth, width = drawn["infected"], result.variance["infected"].sqrt()
+    assert_estimate(result.mean["infected"], width, truth, max_error=0.25 * truth)
 
 
 def blocks(page):

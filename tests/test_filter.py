@@ -145,9 +145,9 @@ def test_a_copy_goes_on_like_the_original(duplicate):
 
 
 def test_simulate_draws_from_the_model():
-    drawn = pfx.simulate(Counting(), steps=3, batch_size=4000, seed=0)
+    drawn = pfx.simulate(Counting(), steps=3, batch_size=20_000, seed=0)
     assert set(drawn) == {"x", "y"}
-    assert_mean(drawn["y"], torch.tensor([1.0, 3.0, 6.0]), dim=1)
+    assert_mean(drawn["y"], torch.tensor([1.0, 3.0, 6.0]), dim=1, max_error=0.02)
     assert_mean((drawn["y"] - drawn["x"]) ** 2, 1.0, dim=1)
     single = pfx.simulate(pfx.models.Growth(), range(5), seed=1)
     assert single["y"].shape == (5,)

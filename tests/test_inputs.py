@@ -203,7 +203,7 @@ def test_a_bearing_that_crosses_pi():
     mirrored = [
         replicate(model(side), y, seed=side).log_likelihood for side, y in ((1, east), (-1, west))
     ]
-    assert_mean(mirrored[0] - mirrored[1], 0.0)
+    assert_mean(mirrored[0] - mirrored[1], 0.0, max_error=0.02)
 
 
 @pytest.mark.parametrize("validate", [True, False])

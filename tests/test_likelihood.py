@@ -8,6 +8,7 @@ import pyro_pfx as pfx
 
 from .helpers import (
     Walk,
+    assert_estimate,
     assert_mean,
     assert_moments,
     assert_unbiased,
@@ -26,13 +27,13 @@ def test_nile_agrees_with_kalman(resampler, threshold, batched, dtype, compile):
     model, flow = pfx.models.nile()
     options = {"resampler": resampler, "ess_threshold": threshold, "compile": compile}
     if batched:
-        estimates = replicate(model, flow, particles=500, batch=24, **options).log_likelihood
+        estimates = replicate(model, flow, particles=2000, batch=40, **options).log_likelihood
     else:
-        smc = pfx.SMCFilter(model, num_particles=500, **options)
-        estimates = torch.stack([smc.run(flow).log_likelihood for _ in range(12)])
+        smc = pfx.SMCFilter(model, num_particles=5000, **options)
+        estimates = torch.stack([smc.run(flow).log_likelihood for _ in range(16)])
     assert estimates.dtype == dtype
     # The log of an unbiased estimate is low by half its variance.
-    assert_mean(estimates + estimates.var() / 2, -639.2414)
+    assert_mean(estimates + estimates.var() / 2, -639.2414, max_error=0.1)
 
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
@@ -56,7 +57,7 @@ def test_a_million_float32_particles_stay_in_range():
     exact = pfx.exact.grid_filter(model, torch.linspace(-40, 40, 801), times, y)
     smaller = replicate(model, times, y, particles=10**4, batch=16, ess_threshold=1)
     expected_error = smaller.log_likelihood.std() / math.sqrt(100)
-    assert abs(result.log_likelihood - exact.log_likelihood) < 4.5 * expected_error
+    assert_estimate(result.log_likelihood, expected_error, exact.log_likelihood, max_error=0.1)
 
 
 def test_a_long_sum_does_not_drift_in_float32():

@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroParam
 
 import pyro_pfx as pfx
 
-from .helpers import Walk, assert_mean, assert_unbiased, replicate
+from .helpers import MAX_ERROR, Walk, assert_mean, assert_unbiased, replicate
 
 Y = [0.5, 2.0, 1.0]
 VALID = ["systematic", "corrected-chaotic-crow-search", "rejuvenate", "auxiliary"]
@@ -21,8 +21,9 @@ def kalman(y=Y, **parameters):
     return pfx.exact.kalman_filter(pfx.models.LocalLevel(**parameters), y).log_likelihood
 
 
-def check(model, y, exact, **options):
-    assert_unbiased(replicate(model, y, particles=100, batch=500, **options).log_likelihood, exact)
+def check(model, y, exact, batch=500, **options):
+    result = replicate(model, y, particles=100, batch=batch, **options)
+    assert_unbiased(result.log_likelihood, exact)
 
 
 class Plated:
@@ -75,7 +76,8 @@ def test_discrete_sites_against_enumeration(resampler, dtype):
         prior = math.prod(chances[a][b] for a, b in itertools.pairwise((0, *path)))
         seen = dist.Normal(2.0 * torch.tensor(path), 1.09**0.5).log_prob(torch.tensor(Y))
         total += prior * seen.sum().exp().item()
-    check(Switching(), Y, math.log(total), resampler=resampler)
+    batch = 4000 if resampler == "auxiliary" else 500  # looking ahead misses the rare jumps
+    check(Switching(), Y, math.log(total), batch, resampler=resampler)
 
 
 class NoiseBehindDelta(Walk):
@@ -200,9 +202,12 @@ def test_bounded_sites_against_quadrature(prior, low, high, resampler, dtype):
 def test_priors_that_pile_up(prior, resampler, dtype):
     model = OneSite(prior(), lambda x: dist.Normal(x, 0.1))
     y = torch.tensor(1.0 if isinstance(model.prior, dist.Beta) else 0.1)
-    direct = model.likelihood(model.prior.sample((500, 2000))).log_prob(y).exp().mean(1)
-    found = replicate(model, [y], particles=100, batch=500, resampler=resampler).log_likelihood
-    assert_mean(found.exp() - direct, 0.0)
+    batch, draws = 500, 2000
+    if isinstance(model.prior, dist.MixtureSameFamily) and not resampler.startswith("corrected"):
+        batch, draws = 8000, 400  # the prior puts few particles between its modes
+    direct = model.likelihood(model.prior.sample((batch, draws))).log_prob(y).exp().mean(1)
+    found = replicate(model, [y], particles=100, batch=batch, resampler=resampler).log_likelihood
+    assert_mean(found.exp() - direct, 0.0, max_error=MAX_ERROR * direct.mean())
 
 
 def test_correction_makes_no_transition_of_probability_zero():

@@ -11,8 +11,9 @@ def test_quantiles_agree_with_kalman(dtype, compile):
     result = replicate(plane(), plane_data(), particles=4000, batch=30, **options)
     exact = pfx.exact.kalman_filter(plane(), plane_data())
     lower, upper = result.interval("x", 0.9)
+    deviation = exact.variance["x"].sqrt()
     for found, score in ((lower, -1.644854), (result.quantile("x", 0.5), 0), (upper, 1.644854)):
-        assert_mean(found, exact.mean["x"] + score * exact.variance["x"].sqrt(), dim=1)
+        assert_mean(found, exact.mean["x"] + score * deviation, dim=1, max_error=0.02 * deviation)
 
 
 def test_the_map_estimate_is_at_the_higher_mode_where_the_mean_is_not():

@@ -8,6 +8,7 @@ from pyro_pfx.proposals import Unscented
 from pyro_pfx.scores import rms_by_series
 
 from .helpers import (
+    MAX_ERROR,
     Counting,
     Mixed,
     Positive,
@@ -80,8 +81,9 @@ def test_a_positive_state(resampler):
 )
 def test_it_agrees_with_the_plain_filter_on_other_models(model):
     guided = replicate(model, [1.0, 2.5], particles=50, guide=Unscented(model))
-    plain = replicate(model, [1.0, 2.5], particles=50, seed=1)
-    assert_mean(guided.log_likelihood.exp() - plain.log_likelihood.exp(), 0.0)
+    plain = replicate(model, [1.0, 2.5], particles=500, seed=1)
+    found, expected = guided.log_likelihood.exp(), plain.log_likelihood.exp()
+    assert_mean(found - expected, 0.0, max_error=MAX_ERROR * expected.mean())
 
 
 def with_obs_mask(x, y):

@@ -13,6 +13,7 @@ from ..test_model_kinds import OneSite
 Y = [0.5, 2.0, 1.0, -1.0, 0.3]
 GAPS = [NAN, 2.0, NAN, -1.0, 0.3]
 START = [2.5, 0.5, 1.0, 1.5]  # well away from the optimum
+SCORE_ERROR = 0.02  # absolute, since some components of the score are near 0
 
 
 def gradients(
@@ -36,16 +37,15 @@ def exact_gradient(y, score=lambda result: result.log_likelihood):
 @pytest.mark.parametrize("y", [Y, GAPS], ids=["whole", "gaps"])
 @pytest.mark.parametrize("resampler", ["systematic", "stratified", "residual", "multinomial"])
 def test_the_score_agrees_with_kalman(resampler, y, dtype, compile):
-    found = gradients(pfx.models.LocalLevel, y, resampler=resampler, compile=compile)
-    assert_mean(found, exact_gradient(y))
+    found = gradients(pfx.models.LocalLevel, y, batch=400, resampler=resampler, compile=compile)
+    assert_mean(found, exact_gradient(y), max_error=SCORE_ERROR)
 
 
 @pytest.mark.parametrize("y", [Y, GAPS], ids=["whole", "gaps"])
-@pytest.mark.parametrize("resampler", ["corrected-genetic", "auxiliary"])
-def test_the_score_through_hooks_that_draw_again(resampler, y):
-    assert_mean(
-        gradients(pfx.models.LocalLevel, y, batch=40, resampler=resampler), exact_gradient(y)
-    )
+@pytest.mark.parametrize(("resampler", "batch"), [("corrected-genetic", 100), ("auxiliary", 400)])
+def test_the_score_through_hooks_that_draw_again(resampler, batch, y):
+    found = gradients(pfx.models.LocalLevel, y, batch=batch, resampler=resampler)
+    assert_mean(found, exact_gradient(y), max_error=SCORE_ERROR)
 
 
 class WithoutRsample(pfx.models.LocalLevel):
@@ -57,7 +57,8 @@ class WithoutRsample(pfx.models.LocalLevel):
 
 @pytest.mark.parametrize("y", [Y, GAPS], ids=["whole", "gaps"])
 def test_the_score_without_rsample(y, compile):
-    assert_mean(gradients(WithoutRsample, y, compile=compile), exact_gradient(y))
+    found = gradients(WithoutRsample, y, batch=200, compile=compile)
+    assert_mean(found, exact_gradient(y), max_error=SCORE_ERROR)
 
 
 def test_the_score_of_a_discrete_site(compile):
@@ -84,10 +85,10 @@ def test_a_hard_edge_needs_the_score_function(compile):
 
 
 def test_the_unscented_guide_follows_a_moving_support():
-    centre = torch.full((200,), 0.3, requires_grad=True)
+    centre = torch.full((1000,), 0.3, requires_grad=True)
     model = OneSite(dist.Uniform(centre - 1, centre + 1), lambda x: dist.Normal(x, 0.5))
     guide = pfx.proposals.Unscented(model, 1)
-    result = replicate(model, [0.6], particles=1000, batch=200, guide=guide, differentiable=True)
+    result = replicate(model, [0.6], particles=1000, batch=1000, guide=guide, differentiable=True)
     noise = dist.Normal(0.6, 0.5)
     exact = (noise.cdf(centre + 1) - noise.cdf(centre - 1)).log()
     found, expected = (
@@ -104,6 +105,7 @@ def test_moments_carry_gradients(field, compile):
     assert_mean(
         gradients(pfx.models.LocalLevel, Y, score, 4000, 40, compile=compile),
         exact_gradient(Y, score),
+        max_error=0.006,
     )
 
 
@@ -201,9 +203,8 @@ def test_the_elbo_gradient_of_an_autoguide_is_that_of_the_exact_model():
         loss = Trace_ELBO().differentiable_loss(model, guide, exact)
         return torch.stack(torch.autograd.grad(loss, list(guide.parameters())))
 
-    assert_mean(
-        torch.stack([gradient(seed, False) - gradient(seed, True) for seed in range(40)]), 0.0
-    )
+    gaps = [gradient(seed, False) - gradient(seed, True) for seed in range(40)]
+    assert_mean(torch.stack(gaps), 0.0, max_error=0.015)
 
 
 def test_marginal_refuses_to_drop_gradients():

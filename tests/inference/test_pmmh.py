@@ -7,7 +7,7 @@ from pyro.ops.stats import effective_sample_size
 
 import pyro_pfx as pfx
 
-from ..helpers import LIMIT, observing
+from ..helpers import assert_chain_mean, observing
 
 Y = [0.5, 2.5, 1.0]
 
@@ -19,11 +19,6 @@ def variance_model(resampler="systematic"):
     pfx.marginal("data", smc, Y)
 
 
-def assert_chain_mean(chains, exact):
-    error = chains.std() / effective_sample_size(chains).sqrt()
-    assert abs(chains.mean() - exact) < LIMIT * error
-
-
 @pytest.mark.filterwarnings("ignore")
 def test_the_posterior_against_quadrature_and_in_pyros_tools(capsys):
     mcmc = pfx.sample_chains(
@@ -33,8 +28,8 @@ def test_the_posterior_against_quadrature_and_in_pyros_tools(capsys):
     grid = torch.linspace(-6, 6, 601, dtype=torch.float64)
     likelihood = pfx.exact.kalman_filter(pfx.models.LocalLevel(grid.exp(), 0.3), Y).log_likelihood
     posterior = (likelihood - grid**2 / 2).softmax(0)
-    assert_chain_mean(chains, posterior @ grid)
-    assert_chain_mean(chains**2, posterior @ grid**2)
+    assert_chain_mean(chains, posterior @ grid, max_error=0.06)
+    assert_chain_mean(chains**2, posterior @ grid**2, max_error=0.08)
     assert all(0.1 < rate < 0.6 for rate in mcmc.diagnostics()["acceptance rate"].values())
     mcmc.summary()
     assert "variance" in capsys.readouterr().out
@@ -49,27 +44,27 @@ def test_the_proposal_adapts_to_scales_and_correlation():
         point = pyro.sample("point", dist.Normal(torch.zeros(2), 1e3).to_event(1))
         pyro.factor("data", dist.MultivariateNormal(torch.zeros(2), covariance).log_prob(point))
 
-    mcmc = MCMC(pfx.PMMH(model), 1500, 1500, disable_progbar=True)
+    mcmc = MCMC(pfx.PMMH(model), 6000, 1500, disable_progbar=True)
     mcmc.run()
     draws = mcmc.get_samples(group_by_chain=True)["point"]
-    assert effective_sample_size(draws).min() > 50
-    assert_chain_mean(draws[..., 0] * draws[..., 1], 0.095)
+    assert effective_sample_size(draws).min() > 200
+    assert_chain_mean(draws[..., 0] * draws[..., 1], 0.095, max_error=0.012)
 
 
 def window_model():
     width = pyro.sample("width", dist.Uniform(0.0, 4.0))
-    pfx.marginal(
-        "data", pfx.SMCFilter(observing(lambda x: dist.Uniform(0 * x, width)), None, 2), [2.0]
-    )
+    smc = pfx.SMCFilter(observing(lambda x: dist.Uniform(0 * x, width)), None, 2)
+    pfx.marginal("data", smc, [2.0] * 4)
 
 
 @pytest.mark.filterwarnings("ignore:num_chains")
 def test_a_dead_filter_is_a_rejection_in_pyros_own_chains():
-    mcmc = MCMC(pfx.PMMH(window_model), 400, 100, num_chains=2, disable_progbar=True)
+    mcmc = MCMC(pfx.PMMH(window_model), 1000, 100, num_chains=2, disable_progbar=True)
     mcmc.run()
     chains = mcmc.get_samples(group_by_chain=True)["width"]
     assert chains.min() >= 2 and mcmc.diagnostics()["filter failures"]["chain 0"] > 0
-    assert_chain_mean(chains, 2 / torch.tensor(2.0).log())
+    # The posterior goes as width⁻⁴ from 2 to 4. A flat one would have mean 3.
+    assert_chain_mean(chains, 18 / 7, max_error=0.05)
 
 
 def test_a_heuristic_resampler_is_refused():

@@ -5,7 +5,7 @@ import torch
 
 import pyro_pfx as pfx
 
-from ..helpers import NAN, Counting, assert_mean, assert_moments, plane, plane_data
+from ..helpers import MAX_ERROR, NAN, Counting, assert_mean, assert_moments, plane, plane_data
 from ..test_model_kinds import NoiseBehindDelta
 
 
@@ -17,7 +17,9 @@ def batch(model, **options):
 @pytest.mark.parametrize("method", ["genealogy", "backward"])
 def test_a_vector_state(method, resampler, dtype):
     y = plane_data(gaps=True)
-    paths = pfx.smooth(batch(plane(), resampler=resampler), y, method=method, num_paths=32)
+    particles = 500 if method == "backward" else 1000  # which costs particles times paths
+    smc = batch(plane(), resampler=resampler, num_particles=particles)
+    paths = pfx.smooth(smc, y, method=method, num_paths=192)
     assert_moments(paths, pfx.exact.kalman_smoother(plane(), y))
 
 
@@ -37,9 +39,9 @@ def test_a_fixed_lag_sees_that_far_ahead(lag):
 @pytest.mark.parametrize("resampler", ["systematic", "rejuvenate"])
 def test_backward_sampling_follows_a_counter(resampler):
     smc = batch(Counting(), resampler=resampler)
-    paths = pfx.smooth(smc, [1.5, 2.0, 8.0], num_paths=32)
+    paths = pfx.smooth(smc, [1.5, 2.0, 8.0], num_paths=64)
     exact = pfx.exact.kalman_smoother(pfx.models.LocalLevel(), [0.5, -1.0, 2.0])
-    assert_mean(paths.mean["x"], exact.mean["x"] + torch.tensor([1, 3, 6]), dim=1)
+    assert_mean(paths.mean["x"], exact.mean["x"] + torch.tensor([1, 3, 6]), dim=1, max_error=0.025)
     assert smc.model.t == 3
 
 
@@ -64,8 +66,9 @@ def test_forecasts(dtype):
     exact = pfx.exact.kalman_filter(model, torch.cat([y, torch.full((3, 2), NAN)]))
     mean, variance = exact.mean["x"][5:], exact.variance["x"][5:]
     assert_moments(future, SimpleNamespace(mean={"x": mean}, variance={"x": variance}))
-    assert_mean(future.mean["y"], mean @ model.observation_matrix.T.double(), dim=1)
-    assert_mean(future.interval("x", 0.5)[1], mean + 0.67449 * variance.sqrt(), dim=1)
+    assert_mean(future.mean["y"], mean @ model.observation_matrix.T.double(), dim=1, max_error=0.02)
+    upper, deviation = future.interval("x", 0.5)[1], variance.sqrt()
+    assert_mean(upper, mean + 0.67449 * deviation, dim=1, max_error=MAX_ERROR * deviation)
 
 
 def test_a_forecast_leaves_the_filter_alone():

@@ -10,16 +10,15 @@ from pyro_pfx import resamplers
 from pyro_pfx.scores import rms_by_series
 
 from ..helpers import (
-    LIMIT,
     Bimodal,
     Positive,
     assert_mean,
     assert_moments,
+    assert_positive,
     assert_unbiased,
     plane,
     plane_data,
     replicate,
-    standard_scores,
 )
 
 
@@ -47,42 +46,53 @@ def problem(name):
     return model, y, pfx.exact.grid_filter(model, grid, y)
 
 
+def check_likelihood(name, resampler):
+    model, y, exact = problem(name)
+    batch = 600
+    if name == "bimodal":  # few particles meet its narrow modes, and fewer after a look ahead
+        batch = 8000 if resampler == "auxiliary" else 1800
+    result = replicate(model, y, particles=32, batch=batch, resampler=resampler)
+    assert_unbiased(result.log_likelihood, exact.log_likelihood)
+
+
+def check_moments(name, resampler):
+    model, y, exact = problem(name)
+    batch = 100 if name == "bimodal" else 40
+    assert_moments(replicate(model, y, particles=1000, batch=batch, resampler=resampler), exact)
+
+
 problems = pytest.mark.parametrize("name", ["linear", "bimodal", "positive"])
 
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
 def test_the_likelihood_is_unbiased(resampler, name, dtype):
-    model, y, exact = problem(name)
-    result = replicate(model, y, particles=32, batch=600, resampler=resampler)
-    assert_unbiased(result.log_likelihood, exact.log_likelihood)
+    check_likelihood(name, resampler)
 
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
 def test_the_moments_converge(resampler, name):
-    model, y, exact = problem(name)
-    assert_moments(replicate(model, y, particles=1000, batch=40, resampler=resampler), exact)
+    check_moments(name, resampler)
 
 
 @problems
 @pytest.mark.parametrize("resampler", ["genetic", "gravitational-field", "chaotic-crow-search"])
 def test_published_searches_fail_the_same_tests(resampler, name):
-    model, y, exact = problem(name)
-    result = replicate(model, y, particles=32, batch=600, resampler=resampler)
-    assert not result.valid
+    model, y, _ = problem(name)
+    assert not replicate(model, y, particles=32, batch=2, resampler=resampler).valid
     if name == "linear":  # in the others the next step depends too little on where particles are
-        with pytest.raises(AssertionError, match="standard errors"):
-            assert_unbiased(result.log_likelihood, exact.log_likelihood)
-    with pytest.raises(AssertionError, match="standard errors"):
-        assert_moments(replicate(model, y, particles=1000, batch=40, resampler=resampler), exact)
+        with pytest.raises(AssertionError, match="off by"):
+            check_likelihood(name, resampler)
+    with pytest.raises(AssertionError, match="off by"):
+        check_moments(name, resampler)
 
 
 @pytest.mark.parametrize("threshold", [0, 1])
 def test_correction_is_unbiased_with_three_particles(threshold):
     model, y, exact = problem("bimodal")
     options = {"resampler": "corrected-genetic", "ess_threshold": threshold}
-    result = replicate(model, y, particles=3, batch=10_000, **options)
+    result = replicate(model, y, particles=3, batch=50_000, **options)
     assert_unbiased(result.log_likelihood, exact.log_likelihood)
 
 
@@ -110,7 +120,7 @@ def test_correction_beats_ten_times_the_particles_on_sharp_observations():
     corrected, plain = (
         rms_by_series(result.mean["x"] - drawn["x"]) for result in (corrected, plain)
     )
-    assert standard_scores(plain - corrected, 0.0) > LIMIT
+    assert_positive(plain - corrected, max_error=0.1)
 
 
 class Static:
@@ -125,7 +135,7 @@ class Static:
 def test_a_static_parameter_keeps_its_width(resampler):
     y, variance = 3 + torch.randn(200), 1 / (200 + 1e-4)
     result = replicate(Static(), y, particles=300, batch=30, resampler=resampler)
-    assert_mean(result.mean["mean"][-1], y.sum() * variance)
+    assert_mean(result.mean["mean"][-1], y.sum() * variance, max_error=0.03 * variance**0.5)
     assert_mean(result.variance["mean"][-1], variance)
     assert 0.1 < result.diagnostics["acceptance"].nanmean() < 0.9
     plain = replicate(Static(), y, particles=300, batch=30)
