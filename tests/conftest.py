@@ -26,6 +26,17 @@ def pytest_configure(config):
         torch.set_default_device(config.getoption("--device"))
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marker = item.get_closest_marker("slow_unless")
+        if marker and not any(
+            all(item.callspec.params[name] == value for name, value in case.items())
+            for case in marker.args
+        ):
+            item.add_marker(pytest.mark.slow)
+
+
 def interpret(module, examples, scan):
     return scan.of_step(lambda inputs: module(*inputs))
 

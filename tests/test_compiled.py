@@ -46,6 +46,7 @@ def test_machine_code_filters_the_nile():
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_machine_code_differentiates_a_batch_with_gaps(float64):
     scale, y = torch.tensor(1.5, requires_grad=True), plane_data(gaps=True)
     (exact,) = torch.autograd.grad(pfx.exact.kalman_filter(plane(scale), y).log_likelihood, scale)
@@ -58,6 +59,7 @@ def test_machine_code_differentiates_a_batch_with_gaps(float64):
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_machine_code_corrects_a_search():
     hook = pfx.resamplers.Corrected(pfx.resamplers.Genetic(1), kernels=2, refinements=1)
     result = replicate(Walk(), Y, particles=20, batch=2000, resampler=hook, compile=True)

@@ -22,6 +22,7 @@ def test_firefly():
     assert table["corrected", 100].valid and not table["firefly", 100].valid
 
 
+@pytest.mark.slow
 def test_nile_svi():
     shortfall, quantiles = example("nile_svi", steps=50)
     assert shortfall < 0.2
@@ -29,6 +30,7 @@ def test_nile_svi():
     assert (quantiles[2] > torch.tensor([1469.1, 15099.0])).all()
 
 
+@pytest.mark.slow
 def test_nile_pmmh():
     draws = example("nile_pmmh", samples=100, compile=False)
     assert 9000 < draws["observation_variance"].median() < 22_000  # the exact 99 % interval

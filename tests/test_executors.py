@@ -57,6 +57,7 @@ def test_processes(expected):
         assert work(executor) == expected
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}

@@ -84,6 +84,7 @@ def test_an_exception_in_the_model_undoes_the_step(error):
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "genetic", "corrected-genetic", "soft"])
+@pytest.mark.slow_unless({"compile": False}, {"resampler": "systematic"})
 def test_one_filter_of_a_batch_may_die_alone(resampler, compile):
     y = torch.tensor([[0.0, 0.0], [0.0, 100.0], [0.0, 0.0]])
     options = {"batch_size": 2, "seed": 0, "compile": compile, "resampler": resampler}

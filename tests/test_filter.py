@@ -94,6 +94,7 @@ class Guide:
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "corrected-genetic", "auxiliary"])
+@pytest.mark.slow_unless({"compile": False}, {"resampler": "systematic"})
 def test_a_guide_keeps_the_likelihood(resampler, dtype, compile):
     options = {"guide": Guide(), "resampler": resampler, "compile": compile}
     result = replicate(Walk(), Y, particles=20, batch=2000, **options)

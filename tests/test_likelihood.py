@@ -23,6 +23,10 @@ CLASSIC = ["systematic", "stratified", "residual", "multinomial"]
 @pytest.mark.parametrize("batched", [False, True], ids=["single", "batched"])
 @pytest.mark.parametrize("threshold", [0.1, 0.5, 1])
 @pytest.mark.parametrize("resampler", CLASSIC)
+@pytest.mark.slow_unless(
+    {"threshold": 0.5, "dtype": torch.float32, "compile": False},
+    {"resampler": "systematic", "threshold": 0.5, "batched": True},
+)
 def test_nile_agrees_with_kalman(resampler, threshold, batched, dtype, compile):
     model, flow = pfx.models.nile()
     options = {"resampler": resampler, "ess_threshold": threshold, "compile": compile}
@@ -50,6 +54,7 @@ def test_vector_moments_agree_with_kalman(dtype, compile):
     assert_moments(result, pfx.exact.kalman_filter(plane(), plane_data()))
 
 
+@pytest.mark.slow
 def test_a_million_float32_particles_stay_in_range():
     model, times = pfx.models.Growth(), torch.arange(200.0)
     y = pfx.simulate(model, times, seed=0)["y"]

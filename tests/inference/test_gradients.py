@@ -36,6 +36,9 @@ def exact_gradient(y, score=lambda result: result.log_likelihood):
 
 @pytest.mark.parametrize("y", [Y, GAPS], ids=["whole", "gaps"])
 @pytest.mark.parametrize("resampler", ["systematic", "stratified", "residual", "multinomial"])
+@pytest.mark.slow_unless(
+    {"dtype": torch.float32, "compile": False}, {"resampler": "systematic", "y": GAPS}
+)
 def test_the_score_agrees_with_kalman(resampler, y, dtype, compile):
     found = gradients(pfx.models.LocalLevel, y, batch=400, resampler=resampler, compile=compile)
     assert_mean(found, exact_gradient(y), max_error=SCORE_ERROR)

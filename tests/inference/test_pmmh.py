@@ -37,6 +37,7 @@ def test_the_posterior_against_quadrature_and_in_pyros_tools(capsys):
     assert arviz.from_pyro(mcmc).posterior["variance"].shape == (2, 1200)
 
 
+@pytest.mark.slow
 def test_the_proposal_adapts_to_scales_and_correlation():
     covariance = torch.tensor([[1e-4, 0.095], [0.095, 100.0]])
 
@@ -58,6 +59,7 @@ def window_model():
 
 
 @pytest.mark.filterwarnings("ignore:num_chains")
+@pytest.mark.slow
 def test_a_dead_filter_is_a_rejection_in_pyros_own_chains():
     mcmc = MCMC(pfx.PMMH(window_model), 1000, 100, num_chains=2, disable_progbar=True)
     mcmc.run()

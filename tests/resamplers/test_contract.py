@@ -13,6 +13,12 @@ from ..helpers import Mixed, Walk, assert_same, observing
 
 pytestmark = pytest.mark.parametrize("name", pfx.resamplers.names())
 Y = [[1.0, 2.0], [2.5, 0.0], [0.5, 1.0]]
+# The corrected searches are costly to trace, and one of them stands for the rest.
+REPRESENTATIVES = [
+    {"name": name}
+    for name in pfx.resamplers.names()
+    if not name.startswith("corrected-") or name == "corrected-genetic"
+]
 
 
 def check_contract(name, dtype, compile):
@@ -51,6 +57,7 @@ def test_eager(name, dtype):
     check_contract(name, dtype, compile=False)
 
 
+@pytest.mark.slow_unless(*REPRESENTATIVES)
 def test_compiled(name):
     if name == "rejuvenate":
         with pytest.warns(UserWarning, match="runs earlier steps again"):
@@ -115,6 +122,7 @@ def test_impossible_particles_do_not_survive(name):
     assert ((smc.state["x"] - 1.5).abs() <= 0.5).all()
 
 
+@pytest.mark.slow_unless(*REPRESENTATIVES)
 def test_runs_without_data_on_another_device(name):
     """A meta tensor refuses to meet a CPU tensor, and cannot be read by the host."""
     options = {"resampler": name, "batch_size": 2, "keep_history": True}

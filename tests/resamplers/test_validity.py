@@ -33,6 +33,9 @@ class Terrible(resamplers.Search):
 VALID = [name for name in resamplers.names() if resamplers.get(name).valid]
 VALID += [resamplers.Corrected(Terrible()), resamplers.Corrected(Terrible(), 2, refinements=0)]
 VALID += [resamplers.Rejuvenate(lag=2)]
+REPRESENTATIVES = [
+    {"resampler": name} for name in ("systematic", "auxiliary", "rejuvenate", "corrected-genetic")
+]
 
 
 def problem(name):
@@ -66,12 +69,14 @@ problems = pytest.mark.parametrize("name", ["linear", "bimodal", "positive"])
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
+@pytest.mark.slow_unless({"dtype": torch.float32, "name": "linear"}, *REPRESENTATIVES)
 def test_the_likelihood_is_unbiased(resampler, name, dtype):
     check_likelihood(name, resampler)
 
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
+@pytest.mark.slow_unless({"name": "linear"}, *REPRESENTATIVES)
 def test_the_moments_converge(resampler, name):
     check_moments(name, resampler)
 
