@@ -17,8 +17,8 @@ class _Suspended(int):
     """False to torch, but not the ``False`` of a user's own ``validate_args``."""
 
     def __get__(self, fn: Any, kind: type) -> "_Suspended":
-        if fn is not None and _scored is not None and sys._getframe(1).f_code.co_name == "log_prob":
-            _scored.append(fn)
+        if _scored is not None and (caller := sys._getframe(1)).f_code.co_name == "log_prob":
+            _scored.append((fn, caller.f_locals.get("value")))
         return self
 
 
@@ -26,7 +26,7 @@ _scored: list[Any] | None = None
 
 
 def note_scored(notebook: list[Any] | None) -> list[Any] | None:
-    """From now on, list there each distribution whose ``log_prob`` is called. Returns the last."""
+    """From now on, list there the distribution and value of each ``log_prob``. Returns the last."""
     global _scored
     before, _scored = _scored, notebook
     return before

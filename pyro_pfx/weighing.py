@@ -48,7 +48,7 @@ class Weigher(Messenger):
         self.step, self.outcome, self.given, self.validate = step, outcome, given, validate
         self.layout, self.thread = outcome.layout, threading.get_ident()
         self.angles: list[Tensor] = []
-        self.scored: list[Distribution] = []  # by the model itself, as for a factor
+        self.scored: list[tuple[Distribution, Any]] = []  # by the model itself, as for a factor
         self.guiding = False
         self.unmatched: set[str] = set()
         self.names: set[str] = set()
@@ -222,14 +222,15 @@ class Weigher(Messenger):
         self.outcome.note_observation(None if absent is None else shapes.by_event(~absent, fn))
 
     def _flag_invalid_factor(self, term: Term, density: Tensor) -> None:
-        """An invalid parameter can give any density. Where it is -inf, the model knows."""
-        for fn in tuple(self.scored):
+        """Where an invalid parameter gave a finite density, and the model has not replaced it."""
+        for fn, value in tuple(self.scored):
             for parameter, constraint, invalid in invalid_parameters(fn):
-                is_aligned = fn.batch_shape == density.shape
-                invalid = invalid & getattr(fn, parameter).isfinite().all()  # not a placeholder
-                used = (invalid if is_aligned else invalid.all()) & density.isfinite()
+                own = fn.log_prob(value) if isinstance(value, Tensor) else density
+                broken = invalid.all() & own.isfinite().all() & density.isfinite()
+                if own.shape == density.shape:
+                    broken = broken | (invalid & own.isfinite() & (own == density))
                 fault = f"the {parameter} of the {type(fn).__name__} in it breaks {constraint}"
-                self.outcome.flag(term, used, fault)
+                self.outcome.flag(term, broken, fault)
 
     def _is_data(self, value: Any) -> bool:
         """Whether ``value`` was handed to the step, or is held by the model, as it is."""

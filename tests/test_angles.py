@@ -112,6 +112,7 @@ class OnTheLine:
         pyro.sample("h", dist.Normal(state["h"], 3.0))
 
 
+@pytest.mark.slow_unless({"resampler": "systematic", "dtype": torch.float32})
 @pytest.mark.parametrize("resampler", ["systematic", "corrected-genetic"])
 @pytest.mark.parametrize("guide", [Unscented, lambda model: OnTheLine()], ids=["unscented", "line"])
 def test_guides_count_each_angle_once(guide, resampler, dtype):

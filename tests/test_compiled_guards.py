@@ -148,6 +148,7 @@ def test_what_would_be_frozen_runs_eagerly(read, cause):
         assert pfx.SMCFilter(Reader(read), None, 2, compile=True).run([0.0]).mean["x"].item() == 2
 
 
+@pytest.mark.slow_unless({"threshold": 0.5, "dtype": torch.float32})
 @pytest.mark.parametrize("threshold", [0.5, 1])
 def test_second_derivatives_agree_with_kalman(threshold, dtype, compile):
     def hessian(log_likelihood, count):

@@ -105,6 +105,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow_unless({"compile": False}, {"name": "Binomial"})
 @pytest.mark.parametrize("name", LARGE)
 def test_large_counts_against_forty_digits(name, dtype, compile):
     family, exact, parameters, count = LARGE[name]
@@ -149,6 +150,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow_unless({"compile": False}, {"name": "GammaPoisson by rate"})
 @pytest.mark.parametrize("count", [0.0, 3.0])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_mean_of_zero_in_half_the_particles(name, count, compile):

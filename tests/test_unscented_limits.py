@@ -75,6 +75,7 @@ def test_it_stays_optimal_within_each_regime(compile):
     assert result.ess.min() > 450  # the plain filter's is under 100
 
 
+@pytest.mark.slow_unless({"y": 14.0, "dtype": torch.float32})
 @pytest.mark.parametrize(
     ("prior", "likelihood", "y", "low", "high"),
     [

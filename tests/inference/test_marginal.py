@@ -69,6 +69,7 @@ INVALID_ABOVE_ONE = {
 }
 
 
+@pytest.mark.slow_unless({"name": "chance", "where": "filter"})
 @pytest.mark.parametrize("where", ["filter", "enclosing model"])
 @pytest.mark.parametrize("name", INVALID_ABOVE_ONE)
 def test_an_invalid_proposal_is_a_rejection(name, where):
@@ -103,6 +104,13 @@ def test_an_invalid_parameter_is_found_inside_a_site(observe, compile):
     assert smc.run([1.0]).log_likelihood.isfinite()
     with pytest.raises(ValueError, match=r"'y' at step 1.*probs"):
         smc.run([3.0])
+
+
+def test_a_factor_that_guards_its_own_parameters_stands():
+    def observe(x, y):
+        pyro.factor("y", torch.where(x > 0, dist.Poisson(x).log_prob(y), -1e3))
+
+    assert pfx.SMCFilter(Walk(observe)).run([0.0, 2.0]).log_likelihood > -10
 
 
 def test_a_mistake_in_the_model_is_no_rejection():
