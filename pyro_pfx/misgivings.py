@@ -19,7 +19,7 @@ from .snapshot import SCALARS, describe, entries, namespace, slots
 from .state import Layout
 from .stepping import Step
 from .supports import Distribution, core
-from .tensors import holds, unexpanded
+from .tensors import holds, is_plainly_above, is_readable
 
 _LAST_ITEMS = 64  # of a longer container, which has usually been appended to
 _FINEST = 8  # floats within one standard deviation, below which rounding shows in the likelihood
@@ -83,8 +83,14 @@ def warn_of_rounding(outcome: Outcome) -> None:
         location, scale = _location_and_scale(core(fn))
         if location is None or scale is None or location.dtype == torch.float64:
             continue
-        size = location.detach().abs()
-        gap = size * (torch.finfo(location.dtype).eps * _FINEST / 2)
+        size, spacing = location.detach().abs(), torch.finfo(location.dtype).eps * _FINEST / 2
+        if (
+            is_readable(size)
+            and size.numel()
+            and is_plainly_above(scale, size.max().item() * spacing)
+        ):
+            continue
+        gap = size * spacing
         if holds(coarse := gap > scale):
             # Near zero, a scale that is tiny beyond all resolution is a way to write a constant.
             coarse = coarse & (scale > 0) & size.isfinite() & ((size > 1e3) | (gap < 1e4 * scale))
@@ -115,4 +121,4 @@ def _location_and_scale(fn: Distribution) -> tuple[Tensor | None, Tensor | None]
         location, scale = fn.low, (fn.high - fn.low) / 2
     if not (isinstance(location, Tensor) and isinstance(scale, Tensor)):
         return None, None
-    return (location, unexpanded(scale)) if location.is_floating_point() else (None, None)
+    return (location, scale) if location.is_floating_point() else (None, None)
