@@ -1,0 +1,33 @@
+"""Every case of the design. To see whether a failure is bad luck, raise ``check``'s ``effort``."""
+
+import pytest
+
+from .check import check
+from .design import CASES, is_costly, label, shuffled
+
+
+def quick_cases():
+    """The cases that cost least, and enough of the next to use every level but the searches."""
+    quick, used = [], set()
+    for case in sorted(CASES, key=lambda case: (costs(case), shuffled(case))):
+        is_new = not used.issuperset(case.items()) and "corrected" not in case["resampler"]
+        if is_new or not costs(case):
+            quick.append(case)
+            used.update(case.items())
+    return quick
+
+
+def costs(case):
+    return sum(is_costly(*level) for level in case.items())
+
+
+QUICK = quick_cases()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in CASES],
+    ids=label,
+)
+def test_against_the_exact_answer(case):
+    check(case)
