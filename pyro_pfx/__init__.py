@@ -5,11 +5,11 @@ from types import ModuleType
 
 from . import exact, models, proposals, resamplers
 from .comparison import Comparison, compare
-from .failures import SMCFailed
 from .filter import SMCFilter
 from .inference import PMMH, Paths, forecast, marginal, sample_chains, smooth
+from .inference.simulation import simulate
+from .program.failures import SMCFailed
 from .result import FilterResult
-from .simulation import simulate
 
 __version__ = "0.1.0"
 

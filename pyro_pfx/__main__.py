@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from . import __version__
-from .demo import demo
 from .papers import PAPERS
+from .papers.demo import demo
 from .papers.report import Report
 
 

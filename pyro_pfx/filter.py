@@ -9,25 +9,28 @@ import torch
 from pyro.distributions import Empirical
 from torch import Tensor
 
-from . import arguments, checkpoint, misgivings, resamplers
-from .advance import Advance, Settings, Stretch, advance, failures
-from .circle import Circular, Periods, read_periods, with_angles
-from .clocks import FAR_START
-from .exclusion import exclusive
-from .inputs import Series, step_arguments, widest
-from .memory import check_fits
-from .outcome import Outcome
-from .population import Population
-from .progress import progress
-from .randomness import in_stream, stream_key
-from .recording import Recorder
+from . import resamplers
+from .core import arguments
+from .core.circle import Circular, Periods, read_periods, with_angles
+from .core.exclusion import exclusive
+from .core.memory import check_fits
+from .core.population import Population
+from .core.progress import progress
+from .core.randomness import in_stream, stream_key
+from .distributions.validation import OwnValidation
+from .engine import checkpoint
+from .engine.engine import Advance, Settings, Stretch, advance, failures
+from .engine.recording import Recorder
+from .engine.summary import summarise
+from .engine.supervision import SUPERVISOR
+from .program import checks
+from .program.attributes import Snapshot
+from .program.clocks import FAR_START
+from .program.inputs import Series, step_arguments, widest
+from .program.program import Step
+from .program.state import Layout, State
+from .program.trace import StepTrace
 from .result import FilterResult
-from .snapshot import Snapshot
-from .state import Layout, State
-from .stepping import Step
-from .summary import summarise
-from .supervision import SUPERVISOR
-from .validation import OwnValidation
 
 if TYPE_CHECKING:
     from .compiled import Compiler
@@ -40,7 +43,7 @@ def _new_compiler() -> "Compiler | None":
     try:
         from .compiled import Compiler
     except (ImportError, AttributeError) as error:
-        misgivings.warn(
+        checks.warn(
             f"compile=True, but the filter runs eagerly: torch {torch.__version__} lacks a module "
             f"that compiling needs ({error})"
         )
@@ -330,7 +333,7 @@ class SMCFilter:
         series = series.like(self._like)
         if places := series.lost_in(self._like.dtype):
             step = self._new_step(1, *series.row(0))
-            misgivings.warn_of_lost_digits(step, self._population(), places)
+            checks.warn_of_lost_digits(step, self._population(), places)
         return series, start
 
     def _check_history_fits(self, copies: int, advice: str) -> None:
@@ -339,7 +342,7 @@ class SMCFilter:
 
     def _result(self, recorder: Recorder, series: Series) -> FilterResult:
         if absent := [key for key in self.circular if key not in self.state and series.length]:
-            misgivings.warn(f"circular names {absent}, but the state has {list(self.state)}")
+            checks.warn(f"circular names {absent}, but the state has {list(self.state)}")
         return FilterResult(
             mean=recorder.field("mean"),
             variance=recorder.field("variance"),
@@ -367,8 +370,8 @@ class SMCFilter:
         step, held = self._new_init(args, kwargs)
 
         def take() -> Advance:
-            outcome = step.run({})
-            return self._weigh(step, Population({}, outcome.equal_weights(held)), outcome, ())
+            trace = step.run({})
+            return self._weigh(step, Population({}, trace.equal_weights(held)), trace, ())
 
         taken = in_stream(key, 0, take, step.before.restore)
         self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
@@ -396,23 +399,23 @@ class SMCFilter:
         start = self._population() if parents is None else parents
 
         def take() -> Advance:
-            outcome = step.run(start.state, log_weights=self.state._log_weights)
-            taken = self._weigh(step, start, outcome, self._past)
+            trace = step.run(start.state, log_weights=self.state._log_weights)
+            taken = self._weigh(step, start, trace, self._past)
             if known_increment is not None:
                 raise taken.failure(step.label, known_increment)
             return taken
 
         return step, in_stream(self._key, step.number, take, step.before.restore)
 
-    def _weigh(self, step: Step, parents: Population, outcome: Outcome, past: Any) -> Advance:
+    def _weigh(self, step: Step, parents: Population, trace: StepTrace, past: Any) -> Advance:
         settings = self._settings
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
-            taken = advance(step, parents, outcome, self.resampler, settings, past)
+            taken = advance(step, parents, trace, self.resampler, settings, past)
         if failures(taken.log_increment, settings) is not None:
             raise taken.failure(step.label)
-        misgivings.warn_of_stray_particles(step)
+        checks.warn_of_stray_particles(step)
         if step.number & (step.number - 1) == 0:  # now and then is enough
-            misgivings.warn_of_rounding(outcome)
+            checks.warn_of_rounding(trace)
         return taken
 
     def _accept_step(self, step: Step, taken: Advance) -> Population:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .arguments import check_choice
 from .comparison import Comparison
+from .core.arguments import check_choice
 from .exact import ExactResult
-from .inputs import to_tensor
+from .program.inputs import to_tensor
 from .result import FilterResult
 
 try:

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import check_probability
-from .circle import Period, Periods, circular_quantiles, unwrapped
-from .population import effective_size, moments, normalise
-from .recording import Columns, History
-from .tensors import align, as_rows, gather
+from .core.arguments import check_probability
+from .core.circle import Period, Periods, circular_quantiles, unwrapped
+from .core.population import effective_size, moments, normalise
+from .core.tensors import align, as_rows, gather
+from .engine.recording import Columns, History
 
 _MODE_CANDIDATES = 128
 

@@ -10,14 +10,14 @@ from typing import Any
 from torch import Tensor
 
 from .. import exact, models
-from ..arguments import check_integer
-from ..circle import Circular, Period, wrapped
-from ..inputs import Series, to_tensor
-from ..randomness import stream_key
+from ..core.arguments import check_integer
+from ..core.circle import Circular, Period, wrapped
+from ..core.randomness import stream_key
+from ..inference.simulation import simulate
+from ..program.inputs import Series, to_tensor
 from ..resamplers import Resampler
-from ..scores import rms_by_series
-from ..simulation import simulate
 from .jobs import Task, run_all
+from .scores import rms_by_series
 from .scoring import score
 from .table import Comparison
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.randomness import stream_key
 from ..filter import SMCFilter
-from ..inputs import Series
-from ..parallel import run_jobs
-from ..randomness import stream_key
+from ..inference.parallel import run_jobs
+from ..program.inputs import Series
 from ..result import FilterResult
 
 _BATCH_PARTICLES = 2**19  # in one batch of replicates

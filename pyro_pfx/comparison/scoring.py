@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..circle import Period, wrapped
-from ..scores import coverage_by_series, mean_and_error, rms_by_series
+from ..core.circle import Period, wrapped
+from .scores import coverage_by_series, mean_and_error, rms_by_series
 from .table import Row
 
 

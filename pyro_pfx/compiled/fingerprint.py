@@ -28,7 +28,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from ..snapshot import SCALARS, Path, describe, entries, identical, namespace, refill, slots
+from ..program.attributes import (
+    SCALARS,
+    Path,
+    describe,
+    entries,
+    identical,
+    namespace,
+    refill,
+    slots,
+)
 
 _STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 _LIBRARIES = sys.stdlib_module_names | {"torch", "pyro", "numpy", "pyro_pfx"}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..randomness import PrivateStream, seed_step
+from ..core.randomness import PrivateStream, seed_step
 from .fingerprint import Fingerprint
 from .graphs import Compiled, signature
 from .plan import Plan, Request, take_purely

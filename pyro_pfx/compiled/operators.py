@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..resamplers import selection
+from ..core import selection
 
 ours = torch.ops.pyro_pfx
 

@@ -11,15 +11,15 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..advance import Advance, Record, Settings, advance
-from ..casualties import LenientCholesky
-from ..misgivings import warn_of_rounding
-from ..population import Population
-from ..randomness import PrivateStream
-from ..snapshot import describe
-from ..stepping import Step
-from ..summary import summarise
-from ..tensors import gather, without_shortcuts
+from ..core.population import Population
+from ..core.randomness import PrivateStream
+from ..core.tensors import gather, without_shortcuts
+from ..engine.engine import Advance, Record, Settings, advance
+from ..engine.summary import summarise
+from ..program.attributes import describe
+from ..program.checks import warn_of_rounding
+from ..program.dead_particles import LenientCholesky
+from ..program.program import Step
 from . import graphs, trees
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint, form_of
@@ -62,9 +62,9 @@ class Request:
     def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Advance:
         step, parents = self.new_step(row), unflatten(carry, self.structure)
         step.clock = clock
-        outcome = step.run(parents.state, log_weights=step.layout.outward(parents.log_weights))
+        trace = step.run(parents.state, log_weights=step.layout.outward(parents.log_weights))
         with torch.set_grad_enabled(self.differentiable):
-            return advance(step, parents, outcome, self.hook, self.settings)
+            return advance(step, parents, trace, self.hook, self.settings)
 
 
 @dataclass
@@ -170,10 +170,10 @@ def transcript_of(
     log_weights = step.layout.outward(population.log_weights.new_zeros(heaviest.shape))
     try:
         with PrivateStream(0), _Parameters(parameters):
-            lines, outcome = transcribe(step, parents, log_weights, inputs)
+            lines, trace = transcribe(step, parents, log_weights, inputs)
     except Exception:
         return None
-    warn_of_rounding(outcome)
+    warn_of_rounding(trace)
     return lines
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..population import gradient_only
+from ..core.population import gradient_only
 from .scan import Scan
 
 

@@ -9,12 +9,12 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..advance import Stretch, failures
-from ..inputs import Series
-from ..misgivings import warn
-from ..snapshot import Snapshot
-from ..stepping import Step
-from ..validation import wants_validation
+from ..distributions.validation import wants_validation
+from ..engine.engine import Stretch, failures
+from ..program.attributes import Snapshot
+from ..program.checks import warn
+from ..program.inputs import Series
+from ..program.program import Step
 from . import trees
 from .counter_random import step_keys
 from .fingerprint import Fingerprint, form_of

@@ -16,14 +16,14 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
-from ..given import Given
-from ..outcome import Outcome, Term
-from ..population import Values
-from ..snapshot import SCALARS
-from ..state import State
-from ..stepping import Step
-from ..tensors import without_shortcuts
-from ..weighing import Weigher
+from ..core.population import Values
+from ..core.tensors import without_shortcuts
+from ..program.attributes import SCALARS
+from ..program.program import Step
+from ..program.source import Source
+from ..program.state import State
+from ..program.trace import Potential, StepTrace
+from ..program.weighing import WeightMessenger
 from .numbers import Number, unwrap
 
 _LIBRARIES = ("torch.", "pyro.", "pyro_pfx.")
@@ -32,13 +32,13 @@ _CACHES = frozenset({"_inv", "_cached_x_y", "_validate_args"})
 
 def transcribe(
     step: Step, parents: Values, log_weights: Tensor, inputs: Iterable[Tensor]
-) -> tuple[list[Any], Outcome]:
+) -> tuple[list[Any], StepTrace]:
     """The transcript of a step, in which the values of its ``inputs`` play no part."""
     transcript = _Transcript([*parents.values(), log_weights, *inputs])
     step.weigher, step.differentiable = functools.partial(_Listener, transcript), False
     with without_shortcuts(), transcript:
-        outcome = step.run(parents, particles=len(log_weights), log_weights=log_weights)
-    return transcript.lines, outcome
+        trace = step.run(parents, particles=len(log_weights), log_weights=log_weights)
+    return transcript.lines, trace
 
 
 class _Transcript(TorchFunctionMode):
@@ -91,13 +91,13 @@ class _Transcript(TorchFunctionMode):
         return result
 
 
-class _Listener(Weigher):
+class _Listener(WeightMessenger):
     """Writes each site down and draws it, but weighs nothing."""
 
     def __init__(
-        self, transcript: _Transcript, step: Step, outcome: Outcome, given: Given, _: bool
+        self, transcript: _Transcript, step: Step, trace: StepTrace, given: Source, _: bool
     ) -> None:
-        super().__init__(step, outcome, given, validate=False)
+        super().__init__(step, trace, given, validate=False)
         self._transcript = transcript
 
     def _process_message(self, msg: Any) -> None:
@@ -117,7 +117,9 @@ class _Listener(Weigher):
                 fn.sample()
 
     def _observe(self, name: str, msg: Any) -> None:
-        self.outcome.terms.append(Term(name, msg["fn"], msg["value"], torch.zeros(()), True))
+        self.trace.potentials.append(
+            Potential(name, msg["fn"], msg["value"], torch.zeros(()), True)
+        )
 
     def _flag_broken_draw(self, *_: Any) -> None:
         pass

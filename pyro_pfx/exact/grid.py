@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..circle import circular_moments
-from ..densities import log_density
-from ..exclusion import exclusive
-from ..failures import SMCFailed
+from ..core.circle import circular_moments
+from ..core.exclusion import exclusive
+from ..core.population import normalise
+from ..core.randomness import PrivateStream
+from ..distributions.densities import log_density
+from ..distributions.supports import Distribution, is_angle
+from ..distributions.validation import OwnValidation
 from ..filter import SMCFilter
-from ..given import Given
-from ..inputs import Series, to_tensor
-from ..outcome import Outcome
-from ..population import normalise
-from ..randomness import PrivateStream
-from ..state import Layout
-from ..stepping import Step
-from ..supports import Distribution, is_angle
-from ..validation import OwnValidation
+from ..program.failures import SMCFailed
+from ..program.inputs import Series, to_tensor
+from ..program.program import Step
+from ..program.source import Source
+from ..program.state import Layout
+from ..program.trace import StepTrace
 from .result import ExactResult
 
 _ROWS = 256  # of the transition matrix at a time
@@ -28,7 +28,7 @@ _EDGE_MASS = 1e-4
 _POINT_MASS = 0.6  # a Gaussian that puts this much on one point is still integrated to 1e-3
 
 
-class _OnGrid(Given):
+class _OnGrid(Source):
     """Puts the one latent site at the grid points."""
 
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, None]:
@@ -64,10 +64,10 @@ def grid_filter(
     rows = Series.read(series, named_series).like(grid)
 
     with PrivateStream(0), torch.no_grad():
-        outcome = smc._new_init(tuple(init_args), {})[0].run({}, given)
-        key, site = _only_site(outcome, points)
+        trace = smc._new_init(tuple(init_args), {})[0].run({}, given)
+        key, site = _only_site(trace, points)
         prior = site.log_density(unconstrained=False).double() + spacing.log()
-        mass, _, log_likelihood = normalise(outcome.weigh(prior))
+        mass, _, log_likelihood = normalise(trace.weigh(prior))
         masses = []
         for number, row in enumerate(rows, 1):
             step = smc._new_step(number, *row)
@@ -101,25 +101,25 @@ def grid_filter(
     )
 
 
-def _only_site(outcome: Outcome, points: Tensor) -> tuple[Any, Any]:
-    state = outcome.state
-    if len(outcome.sites) != 1 or len(state) != 1 or (next(iter(state.values())) != points).any():
+def _only_site(trace: StepTrace, points: Tensor) -> tuple[Any, Any]:
+    state = trace.state
+    if len(trace.sites) != 1 or len(state) != 1 or (next(iter(state.values())) != points).any():
         raise ValueError(
             "the grid filter needs one latent site that is the whole state; the model has sites "
-            f"{list(outcome.sites)} and state {list(state)}"
+            f"{list(trace.sites)} and state {list(state)}"
         )
-    return next(iter(state)), next(iter(outcome.sites.values()))
+    return next(iter(state)), next(iter(trace.sites.values()))
 
 
-def _probe(step: Step, key: Any, given: Given, zeros: Tensor) -> tuple[Tensor, Distribution]:
+def _probe(step: Step, key: Any, given: Source, zeros: Tensor) -> tuple[Tensor, Distribution]:
     """The log-likelihood at each grid point, and the transition from each.
 
     The parents have no batch dimension to speak of, so neither has a transition that all share.
     """
     points = given.fixed["grid"]
-    outcome = step.run({key: points}, given)
-    site = _only_site(outcome, points)[1]
-    likelihood = outcome.weigh(zeros)
+    trace = step.run({key: points}, given)
+    site = _only_site(trace, points)[1]
+    likelihood = trace.weigh(zeros)
     swapped = step.rerun({key: points.flip(0)}, given, len(points)).weigh(zeros)
     if not torch.allclose(likelihood, swapped, equal_nan=True):
         raise ValueError(

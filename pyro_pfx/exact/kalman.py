@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs import to_tensor
 from ..models import LinearGaussian, LocalLevel
+from ..program.inputs import to_tensor
 from .result import ExactResult
 
 

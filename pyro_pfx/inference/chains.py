@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from pyro.infer import MCMC
 
-from ..arguments import check_integer
-from ..parallel import run_jobs
-from ..randomness import in_stream, stream_key
+from ..core.arguments import check_integer
+from ..core.randomness import in_stream, stream_key
+from .parallel import run_jobs
 from .pmmh import PMMH
 
 

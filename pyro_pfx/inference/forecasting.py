@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..advance import Record, failures
-from ..circle import with_angles
-from ..exclusion import exclusive
-from ..failures import explain
+from ..core import selection
+from ..core.circle import with_angles
+from ..core.exclusion import exclusive
+from ..core.population import Population, Values
+from ..core.randomness import PrivateStream, stream_key
+from ..core.tensors import gather, may_hold, own_index
+from ..distributions.supports import is_angle
+from ..engine.engine import Record, failures
+from ..engine.recording import Recorder
 from ..filter import SMCFilter
-from ..inputs import Series
-from ..misgivings import warn
-from ..outcome import Outcome
-from ..population import Population, Values
-from ..randomness import PrivateStream, stream_key
-from ..recording import Recorder
-from ..resamplers import selection
-from ..simulation import by_name, counted_names, draw_step
-from ..snapshot import Snapshot
-from ..supports import is_angle
-from ..tensors import gather, may_hold, own_index
+from ..program.attributes import Snapshot
+from ..program.checks import warn
+from ..program.failures import explain
+from ..program.inputs import Series
+from ..program.trace import StepTrace
 from .paths import Paths, collect_paths, path_record
+from .simulation import by_name, counted_names, draw_step
 
 
 class _Ahead(NamedTuple):
@@ -60,24 +60,22 @@ def _simulate(smc: SMCFilter, population: Population, rows: Series) -> list[_Ahe
     future = []
     for number, row in enumerate(rows, smc._steps + 1):
         step, carried = smc._new_step(number, *row), population.log_weights
-        outcome = draw_step(step, population.state, carried)
-        population, survivors = Population(outcome.state, outcome.weigh(carried)), None
+        trace = draw_step(step, population.state, carried)
+        population, survivors = Population(trace.state, trace.weigh(carried)), None
         if failures(population.log_total, smc._settings) is not None:
-            raise explain(step.label, [outcome], carried, population.log_total)
-        _warn_of_overruling(outcome)
-        log_weights, has_factor = population.log_weights, any(t.observed for t in outcome.terms)
+            raise explain(step.label, [trace], carried, population.log_total)
+        _warn_of_overruling(trace)
+        log_weights, has_factor = population.log_weights, any(t.observed for t in trace.potentials)
         if has_factor and may_hold(due := population.ess < 0.5 * len(population)):
             survivors = selection.systematic(population.weights).where(due, own_index(carried))
             population = population.resampled(survivors).where(due, population)
-        angles = outcome.angles | {
-            name for name, site in outcome.sites.items() if is_angle(site.fn)
-        }
-        future.append(_Ahead(by_name(outcome), angles, log_weights, has_factor, survivors))
+        angles = trace.angles | {name for name, site in trace.sites.items() if is_angle(site.fn)}
+        future.append(_Ahead(by_name(trace), angles, log_weights, has_factor, survivors))
     return future
 
 
-def _warn_of_overruling(outcome: Outcome) -> None:
-    for name in outcome.overruled:
+def _warn_of_overruling(trace: StepTrace) -> None:
+    for name in trace.overruled:
         warn(
             f"a forecast draws the observed site {name!r} anew, whatever value it is given; "
             "if it is a constraint, write it as a pyro.factor"

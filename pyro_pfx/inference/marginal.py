@@ -12,13 +12,13 @@ from pyro.poutine.plate_messenger import PlateMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
-from ..exclusion import exclusive
-from ..failures import NumericalError, SMCFailed
+from ..core.exclusion import exclusive
+from ..distributions.validation import validating
+from ..engine.supervision import SUPERVISOR
 from ..filter import SMCFilter
-from ..inputs import Series
-from ..misgivings import warn
-from ..supervision import SUPERVISOR
-from ..validation import validating
+from ..program.checks import warn
+from ..program.failures import NumericalError, SMCFailed
+from ..program.inputs import Series
 
 _HAMILTONIAN = {HMC.setup.__code__, HMC.sample.__code__, NUTS.sample.__code__}
 _COUNTING_PLATES = {ELBO._guess_max_plate_nesting.__code__}

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..advance import Record
-from ..arguments import check_probability
-from ..circle import Periods, circular_moments, circular_quantiles
-from ..population import Values, normalise
-from ..recording import Columns, Recorder
-from ..state import Layout
+from ..core.arguments import check_probability
+from ..core.circle import Periods, circular_moments, circular_quantiles
+from ..core.population import Values, normalise
+from ..engine.engine import Record
+from ..engine.recording import Columns, Recorder
+from ..program.state import Layout
 
 
 @dataclass(frozen=True, repr=False, eq=False)

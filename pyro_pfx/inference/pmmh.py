@@ -12,13 +12,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..arguments import check_positive
-from ..exclusion import exclusive
-from ..failures import NumericalError, SMCFailed
-from ..misgivings import warn
-from ..supervision import Supervisor, Unsupported
-from ..supports import bijection, is_delta
-from ..validation import validating
+from ..core.arguments import check_positive
+from ..core.exclusion import exclusive
+from ..distributions.supports import bijection, is_delta
+from ..distributions.validation import validating
+from ..engine.supervision import Supervisor, Unsupported
+from ..program.checks import warn
+from ..program.failures import NumericalError, SMCFailed
 from .random_walk import RandomWalk
 
 _PRIOR_DRAWS = 16

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import check_choice, check_integer
-from ..exclusion import exclusive
+from ..core import selection
+from ..core.arguments import check_choice, check_integer
+from ..core.exclusion import exclusive
+from ..core.population import Population, Values, normalise, usable
+from ..core.progress import progress
+from ..core.randomness import PrivateStream, stream_key
+from ..core.tensors import as_rows, gather, map_nested, own_index
 from ..filter import SMCFilter
-from ..given import Given
-from ..inputs import Series
-from ..population import Population, Values, normalise, usable
-from ..progress import progress
-from ..randomness import PrivateStream, stream_key
-from ..resamplers import selection
-from ..stepping import Step
-from ..tensors import as_rows, gather, map_nested, own_index
+from ..program.inputs import Series
+from ..program.program import Step
+from ..program.source import Source
 from .paths import Paths, collect_paths, path_record
 
 _PAIRS = 2**20  # of a path and a parent, evaluated at a time
@@ -156,13 +156,13 @@ def _draw_parents(later: _Generation, index: Tensor, parents: Population, alive:
     children = later.weighted.take(index.repeat(size, 1), later.weighted.log_weights)
     pairs = _pick(parents.state, own_index(parents.log_weights).repeat_interleave(count, 0))
     carried, given = parents.log_weights.repeat_interleave(count, 0), children.notes["sites"]
-    outcome = step.rerun(pairs, Given(fixed=given), size * count, step.layout.outward(carried))
-    log_chances = outcome.weigh(carried)
-    for site in outcome.sites.values():
+    trace = step.rerun(pairs, Source(fixed=given), size * count, step.layout.outward(carried))
+    log_chances = trace.weigh(carried)
+    for site in trace.sites.values():
         if site.kind != "delta":
             log_chances = log_chances + site.log_density(unconstrained=False)
     log_chances = usable(log_chances)
-    _check_same_state(outcome.state, children.state, (log_chances > -math.inf) & alive, step)
+    _check_same_state(trace.state, children.state, (log_chances > -math.inf) & alive, step)
     reach = normalise(log_chances.view(size, count, -1))[0].cumsum(0, dtype=torch.float64)
     return (reach[:-1] <= torch.rand_like(reach[-1]) * reach[-1]).sum(0)
 

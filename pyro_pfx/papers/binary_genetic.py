@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
+from ..comparison.scores import coverage_by_series
+from ..core.population import Population
+from ..core.progress import progress
 from ..models import Growth
-from ..population import Population
-from ..progress import progress
 from ..resamplers import BinaryGenetic, Context
-from ..scores import coverage_by_series
 from .report import Report
 from .trial import Trial, average, draw_estimate, plain
 

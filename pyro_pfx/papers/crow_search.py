@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
+from ..comparison.tables import format_number
+from ..core.progress import progress
 from ..models import Growth
-from ..progress import progress
 from ..resamplers import BacktrackingSearch, ChaoticCrowSearch, ParticleSwarm, Roughening
-from ..tables import format_number
 from .report import Report
 from .trial import Trial, average, draw_estimate, plain
 

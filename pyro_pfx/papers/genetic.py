@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
+from ..core.population import Population
+from ..core.progress import progress
 from ..models import Growth
-from ..population import Population
-from ..progress import progress
 from ..resamplers import Context, Genetic, Resampler, Systematic
 from ..result import FilterResult
 from .report import Report

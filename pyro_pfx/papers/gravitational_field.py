@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.progress import progress
 from ..models import Growth
-from ..progress import progress
 from ..resamplers import GravitationalField, ImprovedGravitationalField
 from .report import Report
 from .trial import Trial, average, draw_estimate, plain

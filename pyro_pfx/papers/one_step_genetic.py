@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
+from ..comparison.tables import format_number
+from ..core.progress import progress
 from ..models import VanDerMerwe
-from ..progress import progress
 from ..proposals import Unscented
 from ..resamplers import Corrected, OneStepGenetic
-from ..tables import format_number
 from .report import Report
 from .trial import Trial, average, plain
 

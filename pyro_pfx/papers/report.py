@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..tables import format_table
+from ..comparison.tables import format_table
 
 
 class Report:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import exact, models
+from ..comparison.scores import mean_and_error, rms_by_series
+from ..comparison.tables import format_number
+from ..core.randomness import stream_key
 from ..filter import SMCFilter
-from ..randomness import stream_key
+from ..inference.simulation import simulate
 from ..result import FilterResult
-from ..scores import mean_and_error, rms_by_series
-from ..simulation import simulate
-from ..tables import format_number
 
 
 @dataclass

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..densities import log_density
-from ..outcome import Outcome
-from ..population import usable
+from ..core.population import usable
+from ..core.tensors import select
+from ..distributions.densities import log_density
+from ..distributions.supports import Distribution, is_angle
+from ..program.trace import StepTrace
 from ..resamplers.space import Packing
-from ..supports import Distribution, is_angle
-from ..tensors import select
 
 _EXACT = 0.02  # a misfit of the log-density, in nats, that is put down to rounding
 _MOST = 0.9
@@ -60,7 +60,7 @@ class Defended(dist.TorchDistribution):
 
 
 def defensive_share(
-    wide: Outcome, near: Outcome, packing: Packing, mean: Tensor, factor: Tensor, least: float
+    wide: StepTrace, near: StepTrace, packing: Packing, mean: Tensor, factor: Tensor, least: float
 ) -> Tensor:
     """For each particle, from how well ``N(mean, factor factorᵀ)`` fits the step's posterior.
 
@@ -80,7 +80,7 @@ def defensive_share(
     return share.to(mean.dtype)
 
 
-def _gaps(run: Outcome, packing: Packing, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+def _gaps(run: StepTrace, packing: Packing, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     """The log-posterior less the fit's log-density, up to a constant, and the second of them."""
     sites = {name: run.sites[name] for name in packing.sizes}
     target = sum(site.log_density(not is_angle(site.fn)) for site in sites.values())

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..given import Given
-from ..population import Values
-from ..state import Layout
-from ..stepping import Step
-from ..supports import Distribution, is_delta
-from ..tensors import leaves, whole
+from ..core.population import Values
+from ..core.tensors import leaves, whole
+from ..distributions.supports import Distribution, is_delta
+from ..program.program import Step
+from ..program.source import Source
+from ..program.state import Layout
 
 Names = frozenset[str]
 _ESCAPES = frozenset({"numpy", "tolist", "__array__"})
@@ -22,8 +22,8 @@ def find_dependence(step: Step, parents: Values) -> dict[str, Names]:
     """For every latent and observed site, the latent sites that can change its distribution."""
     with _Flow() as flow:
         noting = _Noting(flow=flow)
-        outcome = step.rerun(parents, noting, step.layout.particles)
-    observed = {term.name: flow.of(term.log_weights) for term in outcome.terms if term.observed}
+        trace = step.rerun(parents, noting, step.layout.particles)
+    observed = {term.name: flow.of(term.log_weights) for term in trace.potentials if term.observed}
     return noting.found | observed
 
 
@@ -63,7 +63,7 @@ def _tensors(tree: Any) -> list[Tensor]:
 
 
 @dataclass(frozen=True)
-class _Noting(Given):
+class _Noting(Source):
     flow: _Flow = field(default_factory=_Flow)
     found: dict[str, Names] = field(default_factory=dict)
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.distributions import TransformedDistribution, VonMises
 
-from ..given import Given
-from ..state import Layout
-from ..supports import Distribution, bijection, core, hides_a_bound, is_unbounded
+from ..distributions.supports import Distribution, bijection, core, hides_a_bound, is_unbounded
+from ..program.source import Source
+from ..program.state import Layout
 
 
 def mean_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
@@ -52,7 +52,7 @@ def _is_half_line(fn: Distribution) -> bool:
     return hasattr(fn.support, "lower_bound") != hasattr(fn.support, "upper_bound")
 
 
-class FromNoise(Given):
+class FromNoise(Source):
     """Takes ``free`` as standard normal noise, and sites that it does not name as zero noise."""
 
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:

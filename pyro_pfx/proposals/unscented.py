@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.distributions import ReshapeTransform, VonMises
 
-from ..arguments import check_integer, check_probability, check_program
-from ..circle import wrapped
-from ..outcome import Outcome, Site, Term
+from ..core.arguments import check_integer, check_probability, check_program
+from ..core.circle import wrapped
+from ..core.tensors import as_rows, may_hold
+from ..distributions.supports import core, has_movable_support, is_angle
+from ..program.attributes import Snapshot
+from ..program.program import Step
+from ..program.state import Layout, State
+from ..program.trace import Potential, Site, StepTrace
 from ..resamplers.space import Packing
-from ..snapshot import Snapshot
-from ..state import Layout, State
-from ..stepping import Step
-from ..supports import core, has_movable_support, is_angle
-from ..tensors import as_rows, may_hold
 from .defence import Defended, defensive_share
 from .dependence import find_dependence
 from .standard_form import FromNoise, mean_and_scale, unconstrained_moments
@@ -104,13 +104,13 @@ class Unscented:
                 return
             fit = self._posterior(step, parents, centre, packing, plan.informing)
 
-        def given(values: dict[str, Tensor]) -> Outcome:
+        def given(values: dict[str, Tensor]) -> StepTrace:
             return step.rerun(parents, FromNoise(fixed=drawn | values), layout.particles)
 
         _sample_in_turn(centre, packing, fit, given)
 
     def _posterior(
-        self, step: Step, parents: Any, centre: Outcome, packing: Packing, informing: list[str]
+        self, step: Step, parents: Any, centre: StepTrace, packing: Packing, informing: list[str]
     ) -> _Fit:
         size = packing.dimensions
         like = packing.pack({name: centre.sites[name].position for name in packing.sizes})
@@ -129,7 +129,7 @@ class Unscented:
         mean = identity.new_zeros(*like.shape, 1)
         factor = identity.expand(*like.shape, size)
 
-        def at_sigma_points(mean: Tensor, factor: Tensor) -> Outcome:
+        def at_sigma_points(mean: Tensor, factor: Tensor) -> StepTrace:
             axes = math.sqrt(max(size, 3)) * factor.movedim(-1, 0)
             points = mean.squeeze(-1) + torch.cat([torch.zeros_like(axes[:1]), axes, -axes])
             noise = packing.unpack(points.flatten(0, 1))
@@ -159,10 +159,10 @@ class Unscented:
 
 
 def _update(
-    outcome: Outcome, informing: list[str], mean: Tensor, factor: Tensor
+    trace: StepTrace, informing: list[str], mean: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The standard normal noise given the observations, linearised about the present belief."""
-    residuals, present, covariance = _residuals(outcome, informing, len(mean))
+    residuals, present, covariance = _residuals(trace, informing, len(mean))
     usable = present.repeat(len(residuals) // len(mean), 1, 1)
     seen = _linearise(torch.where(usable, residuals, 0.0), mean, factor)
     kept = present.unsqueeze(-1) & present.unsqueeze(-2)
@@ -178,11 +178,11 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
 
 
-def _plan(step: Step, parents: Any, centre: Outcome) -> _Plan:
+def _plan(step: Step, parents: Any, centre: StepTrace) -> _Plan:
     """The proposal must not be fitted to a value of a site that the model then draws anew."""
     sites = {name: site for name, site in centre.sites.items() if site.kind != "delta"}
     usable = [name for place, (name, site) in enumerate(sites.items()) if _is_usable(site, place)]
-    observed = [term.name for term in centre.terms if _is_informative(term)]
+    observed = [term.name for term in centre.potentials if _is_informative(term)]
     if len(usable) == len(sites) or not usable or not observed:
         return _Plan([], usable, observed)
     causes = find_dependence(step, parents)
@@ -214,31 +214,31 @@ def _has_density(site: Site) -> bool:
     return True
 
 
-def _is_informative(term: Term) -> bool:
+def _is_informative(term: Potential) -> bool:
     is_seen = term.observed and term.value.numel() > 0 and term.mask is not False
     return is_seen and mean_and_scale(core(term.fn)) is not None
 
 
-def _residuals(outcome: Outcome, informing: list[str], count: int) -> tuple[Tensor, Tensor, Tensor]:
+def _residuals(trace: StepTrace, informing: list[str], count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Expected minus observed at every sigma point; which are usable; the noise at the centre."""
     residuals, blocks = [], []
-    for term in (term for term in outcome.terms if term.observed and term.name in informing):
+    for term in (term for term in trace.potentials if term.observed and term.name in informing):
         fn, found = core(term.fn), mean_and_scale(core(term.fn))
         assert found is not None
         residual = found[0] - term.value
         if term.mask is not True:
             shown = term.mask.reshape(term.mask.shape + (1,) * len(fn.event_shape))
             residual = torch.where(shown, residual, math.nan)
-        residual = _rows(residual, term, outcome.layout)
+        residual = _rows(residual, term, trace.layout)
         if is_angle(fn):  # all sigma points go round the same way as the centre
             points = residual.unflatten(0, (-1, count))
             residual = (wrapped(points[0]) + wrapped(points - points[0])).flatten(0, 1)
         residuals.append(residual)
         if hasattr(fn, "covariance_matrix") and fn.event_shape == residual.shape[-1:]:
-            matrix = _rows(fn.covariance_matrix, term, outcome.layout, extra=1)[:count]
+            matrix = _rows(fn.covariance_matrix, term, trace.layout, extra=1)[:count]
             blocks.append(matrix.unflatten(-1, fn.event_shape * 2))
         else:
-            scale = _rows(found[1], term, outcome.layout)[:count].expand_as(residual[:count])
+            scale = _rows(found[1], term, trace.layout)[:count].expand_as(residual[:count])
             blocks.append(torch.diag_embed(scale.square()))
     joined, start, padded = torch.cat(residuals, -1), 0, []
     for block in blocks:
@@ -248,7 +248,7 @@ def _residuals(outcome: Outcome, informing: list[str], count: int) -> tuple[Tens
     return joined, joined.unflatten(0, (-1, count)).isfinite().all(0), torch.cat(padded, -2)
 
 
-def _rows(value: Tensor, term: Term, layout: Layout, extra: int = 0) -> Tensor:
+def _rows(value: Tensor, term: Potential, layout: Layout, extra: int = 0) -> Tensor:
     """A parameter of an observed site as ``(particles, batch, elements)``, in float64."""
     trailing = (1,) * (layout.plates + len(term.fn.event_shape))
     shape = torch.broadcast_shapes(
@@ -277,7 +277,7 @@ def _inverse_factor(matrix: Tensor) -> Tensor:
 
 
 def _sample_in_turn(
-    centre: Outcome, packing: Packing, fit: _Fit, given: Callable[[dict[str, Tensor]], Outcome]
+    centre: StepTrace, packing: Packing, fit: _Fit, given: Callable[[dict[str, Tensor]], StepTrace]
 ) -> None:
     """Draw each site given those before it. ``given`` runs the model at their values."""
     layout, drawn = centre.layout, dict[str, Tensor]()

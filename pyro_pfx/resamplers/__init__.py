@@ -1,23 +1,23 @@
 """Resamplers, and what is needed to write one. They use torch alone and know nothing of Pyro."""
 
-from ..population import Population
-from ..tensors import gather
+from ..core.hook import Context, Random, Resampler
+from ..core.population import Population
+from ..core.tensors import gather
 from .auxiliary import Auxiliary
-from .backtracking_search import BacktrackingSearch
-from .binary_genetic import BinaryGenetic
 from .classic import Multinomial, Residual, Stratified, Systematic
 from .corrected import Corrected
-from .crow_search import ChaoticCrowSearch
-from .genetic import Genetic
-from .gravitational_field import GravitationalField, ImprovedGravitationalField
-from .hook import Context, Random, Resampler
 from .jitter import Regularized, Roughening
-from .one_step_genetic import OneStepGenetic
 from .optimal_transport import OptimalTransport
-from .particle_swarm import ParticleSwarm
 from .registry import get, names
 from .rejuvenate import Rejuvenate
-from .search import Fitness, Search
+from .searches.backtracking_search import BacktrackingSearch
+from .searches.binary_genetic import BinaryGenetic
+from .searches.crow_search import ChaoticCrowSearch
+from .searches.genetic import Genetic
+from .searches.gravitational_field import GravitationalField, ImprovedGravitationalField
+from .searches.one_step_genetic import OneStepGenetic
+from .searches.particle_swarm import ParticleSwarm
+from .searches.search import Fitness, Search
 from .soft import Soft
 
 __all__ = [

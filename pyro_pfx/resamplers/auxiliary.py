@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from ..arguments import check_positive
-from ..population import Population, add_to_living, effective_size, normalise, usable
-from ..tensors import gather
-from . import selection
-from .hook import Context, Resampler, only_where
+from ..core import selection
+from ..core.arguments import check_positive
+from ..core.hook import Context, Resampler, only_where
+from ..core.population import Population, add_to_living, effective_size, normalise, usable
+from ..core.tensors import gather
 
 
 class Auxiliary(Resampler):

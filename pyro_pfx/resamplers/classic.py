@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..population import Population
-from . import selection
-from .hook import Context, Resampler
+from ..core import selection
+from ..core.hook import Context, Resampler
+from ..core.population import Population
 
 
 class _Classic(Resampler):

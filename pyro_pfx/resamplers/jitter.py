@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..arguments import check_number
-from ..population import Population
-from ..tensors import gather, map_nested, may_be_nonfinite, select
-from . import selection
-from .hook import Context, Random, Resampler, require_own_draws
+from ..core import selection
+from ..core.arguments import check_number
+from ..core.hook import Context, Random, Resampler, require_own_draws
+from ..core.population import Population
+from ..core.tensors import gather, map_nested, may_be_nonfinite, select
 from .space import Sites, Space, read_sites
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..arguments import check_integer, check_positive
-from ..memory import check_fits
-from ..population import Population
-from .hook import Context, Resampler
+from ..core.arguments import check_integer, check_positive
+from ..core.hook import Context, Resampler
+from ..core.memory import check_fits
+from ..core.population import Population
 from .space import Packing
 
 _MATRICES = 6  # of N × N, alive at once

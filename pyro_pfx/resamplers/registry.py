@@ -4,32 +4,15 @@ from collections.abc import Callable
 from difflib import get_close_matches
 from functools import partial
 
+from ..core.hook import Resampler
 from .auxiliary import Auxiliary
-from .backtracking_search import BacktrackingSearch
-from .binary_genetic import BinaryGenetic
 from .classic import Multinomial, Residual, Stratified, Systematic
 from .corrected import Corrected
-from .crow_search import ChaoticCrowSearch
-from .genetic import Genetic
-from .gravitational_field import GravitationalField, ImprovedGravitationalField
-from .hook import Resampler
 from .jitter import Regularized, Roughening
-from .one_step_genetic import OneStepGenetic
 from .optimal_transport import OptimalTransport
-from .particle_swarm import ParticleSwarm
 from .rejuvenate import Rejuvenate
+from .searches import SEARCHES
 from .soft import Soft
-
-_SEARCHES = {
-    "genetic": Genetic,
-    "binary-genetic": BinaryGenetic,
-    "one-step-genetic": OneStepGenetic,
-    "gravitational-field": GravitationalField,
-    "improved-gravitational-field": ImprovedGravitationalField,
-    "chaotic-crow-search": ChaoticCrowSearch,
-    "particle-swarm": ParticleSwarm,
-    "backtracking-search": BacktrackingSearch,
-}
 
 _FACTORIES: dict[str, Callable[[], Resampler]] = {
     "systematic": Systematic,
@@ -39,8 +22,8 @@ _FACTORIES: dict[str, Callable[[], Resampler]] = {
     "auxiliary": Auxiliary,
     "roughening": Roughening,
     "regularized": Regularized,
-    **_SEARCHES,
-    **{f"corrected-{name}": partial(Corrected, name) for name in _SEARCHES},
+    **SEARCHES,
+    **{f"corrected-{name}": partial(Corrected, name) for name in SEARCHES},
     "rejuvenate": Rejuvenate,
     "soft": Soft,
     "optimal-transport": OptimalTransport,
@@ -74,7 +57,7 @@ def get(resampler: Resampler | str) -> Resampler:
 
 def valid_alternative(resampler: Resampler) -> str:
     """What to write instead of a heuristic resampler."""
-    for name, kind in _SEARCHES.items():
+    for name, kind in SEARCHES.items():
         if type(resampler) is kind:
             return repr(f"corrected-{name}")
     if hasattr(resampler, "search"):

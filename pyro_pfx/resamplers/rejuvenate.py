@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import check_integer
-from ..population import Population
-from ..tensors import gather, holds, map_nested, select
-from .hook import Candidates, Context, Random, Resampler, require_own_draws
+from ..core.arguments import check_integer
+from ..core.hook import Candidates, Context, Random, Resampler, require_own_draws
+from ..core.population import Population
+from ..core.tensors import gather, holds, map_nested, select
 from .space import Packing
 
 # The latent sites of the steps in the window, oldest first, by place in the window.

@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from ..arguments import check_probability
-from ..population import Population
-from ..tensors import gather
-from . import selection
-from .hook import Context, Resampler
+from ..core import selection
+from ..core.arguments import check_probability
+from ..core.hook import Context, Resampler
+from ..core.population import Population
+from ..core.tensors import gather
 
 
 class Soft(Resampler):

@@ -8,9 +8,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..arguments import check_integer
-from ..tensors import as_rows, cast, gather
-from .hook import Candidates, Context
+from ..core.arguments import check_integer
+from ..core.hook import Candidates, Context
+from ..core.tensors import as_rows, cast, gather
 
 Sites = str | Sequence[str] | Mapping[str, Sequence[int] | None] | None
 Chosen = dict[str, list[int] | None] | None

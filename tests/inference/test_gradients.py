@@ -8,7 +8,7 @@ from pyro.infer.autoguide import AutoNormal
 import pyro_pfx as pfx
 
 from ..helpers import NAN, Mixed, Walk, assert_mean, observing, replicate
-from ..test_model_kinds import OneSite
+from ..program.test_model_kinds import OneSite
 
 Y = [0.5, 2.0, 1.0, -1.0, 0.3]
 GAPS = [NAN, 2.0, NAN, -1.0, 0.3]

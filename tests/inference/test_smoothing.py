@@ -6,7 +6,7 @@ import torch
 import pyro_pfx as pfx
 
 from ..helpers import MAX_ERROR, NAN, Counting, assert_mean, assert_moments, plane, plane_data
-from ..test_model_kinds import NoiseBehindDelta
+from ..program.test_model_kinds import NoiseBehindDelta
 
 
 def batch(model, **options):

@@ -1,0 +1,196 @@
+"""Answers a hook's questions by running the model's step again."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.hook import Candidates, Draws, Random
+from ..core.population import Population, Values
+from ..core.tensors import constant, gather, is_readable, map_nested, may_be_nonfinite, own_index
+from ..distributions.supports import Distribution, bijection, core
+from ..program.program import Step
+from ..program.source import Source
+from ..program.trace import StepTrace
+
+# Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
+_PIECE = 2**20
+
+
+class _Centres(Source):
+    """Puts every continuous site at its mean, where it has one."""
+
+    def choose(self, name: str, fn: Distribution, layout: Any) -> tuple[Tensor, Tensor | None]:
+        value, _ = super().choose(name, fn, layout)
+        if bijection(fn) is not None:
+            try:
+                mean = core(fn).mean
+            except NotImplementedError:
+                return value, None
+            value = torch.where(mean.isfinite(), mean, value)
+        return value, None
+
+
+class StepContext:
+    """The :class:`~pyro_pfx.resamplers.Context` of one step of a Pyro model."""
+
+    def __init__(
+        self,
+        step: Step,
+        parents: Population,
+        trace: StepTrace,
+        ess_threshold: float,
+        past: tuple[Step, ...] = (),
+        keep_sites: bool = False,
+    ) -> None:
+        self.parents = parents
+        self.is_init = step.number == 0
+        self.observed = trace.observed
+        self.diagnostics: dict[str, Tensor] = {}
+        self.evaluations = len(parents)
+        self.traces = [trace]  # the first and the latest run, to explain a failure
+        self._steps = (*past, step)
+        self._ess_threshold = ess_threshold
+        self._keep_sites = keep_sites
+        self._piece = max(len(parents), _PIECE // parents.log_weights.shape[1])
+
+    @cached_property
+    def random(self) -> Random:
+        return Random(self.parents.log_weights)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return _draws(self.traces[0])
+
+    @property
+    def time(self) -> Tensor:
+        step, like = self._steps[-1], self.parents.log_weights
+        return like.new_full((), step.number) if step.clock is None else step.clock.to(like.dtype)
+
+    def proposed(self, *, density: bool = False) -> Candidates:
+        return self._candidates(self.traces[0], None, density)
+
+    def population(self) -> Population:
+        """The particles as the model's step left them."""
+        trace, notes = self.traces[0], self.parents.notes
+        if self._keep_sites:
+            notes = notes | _site_values(trace)
+        carried = self.parents.log_weights
+        if is_readable(carried):  # the total is needed anyway, and shows any NaN
+            population = Population(trace.state, trace.plain_sum(carried), notes)
+            if not may_be_nonfinite(population.log_total):
+                return population
+        return Population(trace.state, trace.weigh(carried), notes)
+
+    def is_due(self, ess: Tensor) -> Tensor:
+        if self._ess_threshold == 1:
+            return torch.ones_like(ess, dtype=torch.bool)
+        # As a difference, because the operands of arithmetic can change without recompiling.
+        return ess - self._ess_threshold * len(self.parents) < 0
+
+    def report(self, name: str, value: Tensor) -> None:
+        self.diagnostics[name] = value.detach()
+
+    def evaluate(
+        self,
+        origins: Tensor | None = None,
+        free: Mapping[str, Tensor] | None = None,
+        fixed: Mapping[str, Tensor] | None = None,
+        *,
+        redraw: Mapping[str, Tensor] | None = None,
+        density: bool = False,
+    ) -> Candidates:
+        given = Source(free or {}, fixed or {}, redraw or {})
+        if origins is None or len(origins) == len(self.parents):
+            return self._evaluate(origins, given, density)
+        try:
+            return self._evaluate_in_pieces(origins, given, density)
+        except (RuntimeError, ValueError):
+            if self._piece == 0:
+                raise
+            self._piece = 0  # the model may have the number of particles written into it
+            return self._evaluate_in_pieces(origins, given, density)
+
+    def evaluate_centres(self) -> Candidates:
+        return self._evaluate(None, _Centres(), density=False)
+
+    def replay(
+        self,
+        back: int,
+        parents: Values,
+        free: Mapping[str, Tensor],
+        fixed: Mapping[str, Tensor],
+        log_weights: Tensor | None = None,
+    ) -> Candidates:
+        step, given = self._steps[-1 - back], Source(free, fixed)
+        trace = self._rerun(step, parents, given, len(self.parents), log_weights)
+        return self._candidates(trace, None, density=True)
+
+    def _rerun(
+        self, step: Step, parents: Values, given: Source, count: int, log_weights: Tensor | None
+    ) -> StepTrace:
+        self.evaluations += count
+        self.traces[1:] = []
+        shown = None if log_weights is None else step.layout.outward(log_weights)
+        self.traces.append(step.rerun(parents, given, count, shown))
+        return self.traces[-1]
+
+    def _evaluate(self, origins: Tensor | None, given: Source, density: bool) -> Candidates:
+        parents, log_weights = self.parents.state, self.parents.log_weights
+        if origins is not None:
+            parents = {key: gather(value, origins) for key, value in parents.items()}
+            log_weights = gather(log_weights, origins)
+        trace = self._rerun(self._steps[-1], parents, given, len(log_weights), log_weights)
+        return self._candidates(trace, origins, density)
+
+    def _evaluate_in_pieces(self, origins: Tensor, given: Source, density: bool) -> Candidates:
+        count, size = len(origins), len(self.parents)
+        if self._piece:  # equal pieces, so that the last needs little padding
+            size = math.ceil(count / math.ceil(count / self._piece))
+        if size == count:
+            return self._evaluate(origins, given, density)
+        pieces = []
+        for start in range(0, count, size):
+            rows = torch.arange(start, start + size, device=origins.device).clamp(max=count - 1)
+            parts = (given.free, given.fixed, given.redraw)
+            piece = Source(*({name: value[rows] for name, value in part.items()} for part in parts))
+            pieces.append(self._evaluate(origins[rows], piece, density))
+        return Candidates.joined(pieces, count)
+
+    def _candidates(self, trace: StepTrace, origins: Tensor | None, density: bool) -> Candidates:
+        zeros = constant(0, self.parents.log_weights).expand(trace.layout.grid)
+        densities = {}
+        if density:
+            sites = trace.sites.items()
+            densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
+
+        def coarse() -> Tensor:
+            masks = (site.is_coarse() for site in trace.sites.values())
+            return reduce(torch.logical_or, (m for m in masks if m is not None), zeros.bool())
+
+        def notes() -> dict[str, Any]:
+            inherited = self.parents.notes
+            if inherited:
+                index = own_index(zeros) if origins is None else origins
+                inherited = map_nested(lambda value: gather(value, index), inherited)
+            return inherited | (_site_values(trace) if self._keep_sites else {})
+
+        log_weights = trace.weigh(zeros) if trace.potentials else zeros.clone()
+        return Candidates(trace.state, log_weights, densities, coarse, lambda: _draws(trace), notes)
+
+
+def _site_values(trace: StepTrace) -> dict[str, Any]:
+    sites = {name: site.values for name, site in trace.sites.items() if site.kind != "delta"}
+    return {"sites": sites}
+
+
+def _draws(trace: StepTrace) -> Draws:
+    by_kind: dict[str, dict[str, Tensor]] = {
+        kind: {} for kind in ("continuous", "discrete", "delta", "other")
+    }
+    for name, site in trace.sites.items():
+        by_kind[site.kind][name] = site.position if site.kind == "continuous" else site.values
+    return Draws(**by_kind)

@@ -1,0 +1,114 @@
+"""Collects the rows of a run into tensors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.circle import Periods
+from ..core.tensors import FEW
+from ..program.state import Layout
+from .engine import Advance, Record, Settings
+from .summary import collect, estimate, summarise
+
+_BLOCK = 256  # single rows are stacked this often, since each tensor costs far more than its data
+_WAITING = 2**16  # elements of state, which the processor's cache holds
+
+
+class Columns(dict[Any, Tensor]):
+    """Tensors by state key. Says why a key whose shape changed over time is absent."""
+
+    ragged: frozenset[Any] = frozenset()
+
+    def __missing__(self, key: Any) -> Tensor:
+        if key in self.ragged:
+            raise KeyError(f"state[{key!r}] changes shape over time, so it has no rows to stack")
+        raise KeyError(f"{key!r}; the keys are {list(self)}")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """The weighted particles of every step, ``(steps, particles, [batch,] ...)``."""
+
+    particles: Columns
+    log_weights: Tensor
+    distinct: Tensor
+
+
+class Recorder:
+    """Stacks records over time. A key is NaN at the steps that do not have it."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._periods: Periods = {}
+        self._rows: list[Record] = []
+        self._blocks: list[tuple[int, Record]] = []
+        self._form: tuple[bool, dict[Any, torch.Size]] = (False, {})  # of the waiting rows
+
+    def add_step(self, taken: Advance, settings: Settings) -> None:
+        """Small populations wait, since the estimates of many cost little more than of one."""
+        size = sum(map(Tensor.numel, taken.weighted.state.values()))
+        if not 0 < size <= FEW:
+            return self.add_row(summarise(taken, settings))
+        record, self._periods = collect(taken, settings), taken.periods(settings)
+        for column, value in record.items():
+            if column[0] == "state":
+                record[column] = value.clone()  # the model may hold it, and change it later
+        self._add(record, min(_BLOCK, _WAITING // size), has_particles=True)
+
+    def add_row(self, record: Record) -> None:
+        self._add(record, _BLOCK, has_particles=False)
+
+    def _add(self, record: Record, limit: int, has_particles: bool) -> None:
+        form = has_particles, {column: value.shape for column, value in record.items()}
+        if len(self._rows) >= limit or form != self._form:
+            self._stack_rows()
+        self._form = form
+        self._rows.append(record)
+
+    def add_block(self, length: int, block: Record) -> None:
+        self._stack_rows()
+        self._blocks.append((length, block))
+
+    def _stack_rows(self) -> None:
+        rows, self._rows = self._rows, []
+        if rows:
+            block = {column: torch.stack([row[column] for row in rows]) for column in rows[0]}
+            self._blocks.append(
+                (len(rows), estimate(block, 1, self._periods) if self._form[0] else block)
+            )
+
+    def field(self, name: str) -> Columns:
+        """The columns of one field by key, each ``(steps, [batch,] ...)``."""
+        self._stack_rows()
+        keys = dict.fromkeys(key for _, block in self._blocks for of, key in block if of == name)
+        columns = Columns()
+        for key in keys:
+            present = [block[name, key] for _, block in self._blocks if (name, key) in block]
+            if any(part.shape[1:] != present[0].shape[1:] for part in present):
+                columns.ragged |= {key}
+                continue
+            parts = [
+                block[name, key] if (name, key) in block else _gap(length, present[0])
+                for length, block in self._blocks
+            ]
+            columns[key] = self._layout.outward(parts[0] if len(parts) == 1 else torch.cat(parts))
+        return columns
+
+    def history(self) -> History:
+        log_weights, distinct = self.particles("log_weights"), self.field("distinct")
+        return History(self.particles("particles"), log_weights[None], distinct[None])
+
+    def particles(self, name: str) -> Columns:
+        """A field with a value for each particle: ``(steps, particles, [batch,] ...)``."""
+        columns = self.field(name)
+        if self._layout.batch_size is not None:
+            columns.update({key: value.transpose(1, 2) for key, value in columns.items()})
+        return columns
+
+
+def _gap(length: int, like: Tensor) -> Tensor:
+    dtype = like.dtype if like.is_floating_point() else torch.float64
+    return like.new_full((length, *like.shape[1:]), math.nan, dtype=dtype)

@@ -1,0 +1,124 @@
+"""Warnings about models that run, and whose results are probably wrong."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.population import Population
+from ..core.randomness import PrivateStream
+from ..core.tensors import holds, is_plainly_above, is_readable
+from ..distributions.supports import Distribution, core
+from .attributes import SCALARS, describe, entries, namespace, slots
+from .clocks import ADVICE, Rounding
+from .program import Step
+from .source import Source
+from .state import Layout
+from .trace import StepTrace
+
+_LAST_ITEMS = 64  # of a longer container, which has usually been appended to
+_FINEST = 8  # floats within one standard deviation, below which rounding shows in the likelihood
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line."""
+    depth, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_pfx."):
+        depth, frame = depth + 1, frame.f_back
+    warnings.warn(message, stacklevel=depth)
+
+
+def warn_of_stray_particles(step: Step) -> None:
+    """Of values by particle that the step has left on the model or the guide."""
+    if step.layout.particles == 1 or step.before.is_current():
+        return
+    # Data may happen to be as long as there are particles.
+    seen = set(map(id, _arrays([step.args, step.kwargs], set())))
+    for path, value in step.before.changes().items():
+        found = () if path[0] == "resampler" else _arrays(value, seen)
+        if any(_varies_by_particle(array, step.layout) for array in found):
+            warn(
+                f"{describe(path)} holds one value for each particle, but only `state` is "
+                "resampled, so it will not follow its particles. Keep it in `state`, with the "
+                "particles along its first dimension."
+            )
+
+
+def _arrays(owner: Any, seen: set[int]) -> Iterator[Tensor | np.ndarray]:
+    if type(owner) in SCALARS or id(owner) in seen:
+        return
+    seen.add(id(owner))
+    if isinstance(owner, Tensor | np.ndarray):
+        yield owner
+        return
+    container = namespace(owner)
+    parts = [getattr(owner, name, None) for name in slots(owner)]
+    if container is not None:
+        parts += [part for _, part in entries(owner, container)][-_LAST_ITEMS:]
+    for part in parts:
+        yield from _arrays(part, seen)
+
+
+def _varies_by_particle(array: Tensor | np.ndarray, layout: Layout) -> bool:
+    if isinstance(array, torch.nn.Parameter):
+        return False
+    sizes = (layout.particles, layout.particles * layout.grid[1])  # a batch may be flattened
+    for dim, size in enumerate(array.shape):
+        if size in sizes:
+            differs: Any = array.swapaxes(0, dim)[1:] != array.swapaxes(0, dim)[:1]
+            if holds(differs) if isinstance(array, Tensor) else differs.any():
+                return True
+    return False
+
+
+def warn_of_rounding(trace: StepTrace) -> None:
+    """Of sites whose noise is no wider than the gaps between floats at their location."""
+    observed = {term.name: term.fn for term in trace.potentials if term.observed}
+    for name, fn in ({n: site.declared for n, site in trace.sites.items()} | observed).items():
+        location, scale = _location_and_scale(core(fn))
+        if location is None or scale is None or location.dtype == torch.float64:
+            continue
+        size, spacing = location.detach().abs(), torch.finfo(location.dtype).eps * _FINEST / 2
+        if (
+            is_readable(size)
+            and size.numel()
+            and is_plainly_above(scale, size.max().item() * spacing)
+        ):
+            continue
+        gap = size * spacing
+        if holds(coarse := gap > scale):
+            # Near zero, a scale that is tiny beyond all resolution is a way to write a constant.
+            coarse = coarse & (scale > 0) & size.isfinite() & ((size > 1e3) | (gap < 1e4 * scale))
+            if 2 * coarse.sum() > coarse.numel():
+                warn(
+                    f"site {name!r} lies so far from zero that {location.dtype} cannot resolve its "
+                    f"noise; {ADVICE}"
+                )
+
+
+def warn_of_lost_digits(step: Step, parents: Population, places: list[int]) -> None:
+    """If a trial of ``step`` rounds the arguments at these places, which need all their digits."""
+    watched = [step.arguments[place] for place in places]
+    precision = parents.log_weights.dtype
+    with Rounding(watched, precision) as rounding, PrivateStream(0), suppress(Exception):
+        if all(value.dtype != precision for value in watched):  # the real step reports any error
+            step.rerun(parents.state, Source(), len(parents))
+    if rounding.happened or any(value.dtype == precision for value in watched):
+        warn(f"a series loses the differences between its rows in {precision}; {ADVICE}")
+
+
+def _location_and_scale(fn: Distribution) -> tuple[Tensor | None, Tensor | None]:
+    parts = vars(fn)
+    location, scale = parts.get("loc"), parts.get("scale")
+    if (factor := parts.get("_unbroadcasted_scale_tril")) is not None:
+        scale = factor.diagonal(dim1=-2, dim2=-1)
+    if isinstance(fn, torch.distributions.Uniform):
+        location, scale = fn.low, (fn.high - fn.low) / 2
+    if not (isinstance(location, Tensor) and isinstance(scale, Tensor)):
+        return None, None
+    return (location, scale) if location.is_floating_point() else (None, None)

@@ -1,0 +1,121 @@
+"""The ``state`` dictionary that models read and write, and how it is laid out."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from pyro.infer.smcfilter import SMCState
+from torch import Tensor
+
+from ..core.population import Values
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The dimensions a model sees: particles, the batch if there is one, then its own plates."""
+
+    particles: int
+    batch_size: int | None = None
+    plates: int = 0
+
+    @cached_property
+    def leading(self) -> tuple[int, ...]:
+        return (self.particles,) if self.batch_size is None else (self.particles, self.batch_size)
+
+    @cached_property
+    def grid(self) -> tuple[int, int]:
+        """The shape of the weights inside the library, where there is always a batch."""
+        return self.particles, self.batch_size or 1
+
+    def resized(self, particles: int) -> "Layout":
+        return self if particles == self.particles else replace(self, particles=particles)
+
+    def inward(self, value: Tensor, dim: int = 1) -> Tensor:
+        """From the user's layout to the library's."""
+        return value.unsqueeze(dim) if self.batch_size is None else value
+
+    def outward(self, value: Tensor, dim: int = 1) -> Tensor:
+        """From the library's layout to the user's."""
+        return value.squeeze(dim) if self.batch_size is None else value
+
+
+class State(SMCState):
+    """Pyro's ``SMCState``, aware of a batch."""
+
+    def __init__(self, layout: Layout, values: Values | None = None) -> None:
+        dict.__init__(self, values or {})
+        self._layout = layout
+        self._num_particles = layout.particles
+        self._locked = False
+        self._step_number = 0
+
+    @cached_property
+    def _log_weights(self) -> Tensor:
+        """Until the filter sets them, as in Pyro's ``init``."""
+        return torch.zeros(self._layout.leading)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self._layout, dict(self)), vars(self)
+
+    def __setitem__(self, key: Hashable, value: Tensor) -> None:
+        self._check_unlocked()
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"Only Tensors can be stored in the state, but state[{key!r}] "
+                f"was given {type(value).__name__}"
+            )
+        dict.__setitem__(self, key, self._per_particle(key, value))
+
+    def __delitem__(self, key: Hashable) -> None:
+        self._check_unlocked()
+        dict.__delitem__(self, key)
+
+    def update(self, *args: Any, **kwargs: Any) -> None:
+        """As ``dict.update``. Plain numbers are allowed, and end up the same in every particle."""
+        self._check_unlocked()
+        dict.update(self, *args, **kwargs)
+
+    def _check_unlocked(self) -> None:
+        if self._locked:
+            raise RuntimeError("Guide cannot write to SMCState")
+
+    def _per_particle(self, key: Hashable, value: Tensor) -> Tensor:
+        leading = self._layout.leading
+        if value.shape[: len(leading)] == leading:
+            return value
+        if value.shape[:2] == (leading[0], 1):
+            return value.expand(leading + value.shape[2:])
+        raise ValueError(
+            f"Expected leading dim of size {' x '.join(map(str, leading))} in state[{key!r}] "
+            f"but got shape {tuple(value.shape)}"
+        )
+
+    def _show(self, layout: Layout, values: Values, log_weights: Tensor) -> None:
+        """Hold these ``(particles, batch, ...)`` tensors in the user's layout."""
+        self.clear()
+        for key, value in values.items():
+            dict.__setitem__(self, key, layout.outward(value))
+        self._layout, self._log_weights = layout, layout.outward(log_weights)
+
+    def _collect(self) -> Values:
+        """Every entry as a ``(particles, batch, ...)`` tensor."""
+        layout, values = self._layout, {}
+        for key, value in self.items():
+            if not isinstance(value, Tensor):
+                value = self._from_number(key, value)
+            if value.dim() == 0:
+                value = value.expand(layout.leading + (1,) * layout.plates)
+            values[key] = layout.inward(self._per_particle(key, value))
+        return values
+
+    def _from_number(self, key: Hashable, number: Any) -> Tensor:
+        if not isinstance(number, int | float):
+            raise TypeError(f"state[{key!r}] holds {type(number).__name__}, not a tensor or number")
+        floats = (v for v in self.values() if isinstance(v, Tensor) and v.is_floating_point())
+        like = next(floats, None)
+        if like is None:
+            return torch.tensor(number)
+        dtype = like.dtype if isinstance(number, float) else None
+        return torch.tensor(number, dtype=dtype, device=like.device)
