@@ -1,57 +1,46 @@
 """The particle filter."""
 
 import math
-from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
 
 import torch
 from pyro.distributions import Empirical
 from torch import Tensor
 
-from . import resamplers
+from . import legacy, resamplers
 from .core import arguments
-from .core.circle import Circular, Periods, read_periods, with_angles
+from .core.circle import Circular, read_periods
 from .core.exclusion import exclusive
-from .core.memory import check_fits
-from .core.population import Population
-from .core.progress import progress
-from .core.randomness import in_stream, stream_key
-from .distributions.validation import OwnValidation
+from .core.origins import warn
 from .engine import checkpoint
-from .engine.engine import Advance, Settings, Stretch, advance, failures
-from .engine.recording import Recorder
-from .engine.summary import summarise
-from .engine.supervision import SUPERVISOR
-from .program import checks
-from .program.attributes import Snapshot
-from .program.clocks import FAR_START
-from .program.inputs import Series, step_arguments, widest
-from .program.program import Step
-from .program.state import Layout, State
-from .program.trace import StepTrace
+from .engine.driver import Compiler, Driver
+from .engine.engine import Engine, Settings
+from .engine.supervision import new_key
+from .program.attributes import Opaque
+from .program.inputs import Row, Series
+from .program.program import Program
+from .program.state import Layout
 from .result import FilterResult
-
-if TYPE_CHECKING:
-    from .compiled import Compiler
 
 _shared_layout = lru_cache(maxsize=64)(Layout)
 
 
-def _new_compiler() -> "Compiler | None":
+def _new_compiler() -> Compiler | None:
     """Imported only now, since it needs modules that torch may move."""
     try:
-        from .compiled import Compiler
+        from . import compiled
     except (ImportError, AttributeError) as error:
-        checks.warn(
+        warn(
             f"compile=True, but the filter runs eagerly: torch {torch.__version__} lacks a module "
             f"that compiling needs ({error})"
         )
         return None
-    return Compiler()
+    return compiled.Compiler()
 
 
-class SMCFilter:
+class SMCFilter(Opaque):
     """A particle filter for the models that ``pyro.infer.SMCFilter`` takes.
 
     Args:
@@ -78,10 +67,6 @@ class SMCFilter:
             circular site. Or a dictionary of periods, such as ``{"hour": 24}``, where a list gives
             one for each component and None means not circular.
     """
-
-    # For filters that were pickled without them.
-    circular: Periods = {}  # noqa: RUF012
-    _angles: frozenset[Hashable] = frozenset()
 
     def __init__(
         self,
@@ -127,68 +112,54 @@ class SMCFilter:
             raise ValueError(
                 f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
             )
-        self._compiler = _new_compiler() if arguments.check_flag("compile", compile) else None
-        self._keep_sites = False
-        self._latest: Snapshot | None = None
+        compiler = _new_compiler() if arguments.check_flag("compile", compile) else None
+        self.driver = Driver(_layout(self), model, compiler)  # for this library, and no promise
+        self.state = self.driver.state
 
-        self.state = State(self._layout)
-        self.state._log_weights = torch.full(self._layout.leading, -math.log(num_particles))
-        self._steps = -1  # the number of the last step taken; init is 0
-        self._key = 0
-        self._log_likelihood = torch.zeros(self._layout.grid[1], dtype=torch.float64)
-        self._evaluations = 0
-        self._notes: dict[str, Any] = {}
-        self._past: tuple[Step, ...] = ()
-        self._diagnostics: dict[str, Tensor] = {}
-        # For checkpoints: the model's attributes after init, and those that init sets.
-        self._baseline: Snapshot | None = None
-        self._written = checkpoint.written_attributes(model)
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(legacy.upgrade_filter(saved))
 
     def __repr__(self) -> str:
         batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
         return (
             f"SMCFilter({type(self.model).__name__}, num_particles={self.num_particles}{batch}, "
-            f"resampler={self.resampler!r}, steps={max(self._steps, 0)})"
+            f"resampler={self.resampler!r}, steps={max(self.driver.kept.number, 0)})"
         )
 
     @property
     def log_weights(self) -> Tensor:
         """Normalised, ``(particles, [batch])``."""
-        stored = self.state._log_weights
+        stored = self.state.log_weights
         return stored - stored.logsumexp(0).nan_to_num(neginf=0.0)
 
     @property
     def ess(self) -> Tensor:
         """The effective sample size of the present weights."""
-        population = self._population()
+        population = self.driver.carry().population
         ess = torch.where(population.log_total == -math.inf, 0.0, population.ess)
-        return self._layout.outward(ess, 0)
+        return self.state.layout.outward(ess, 0)
 
     @property
     def log_likelihood(self) -> Tensor:
         """The estimate for everything observed so far."""
-        return self._layout.outward(self._log_likelihood.to(self._like.dtype), 0)
+        total = self.driver.kept.log_likelihood.to(self.state.log_weights.dtype)
+        return self.state.layout.outward(total, 0)
 
     @property
     def diagnostics(self) -> dict[str, Tensor]:
         """What the resampler reported in the last step."""
-        return {name: self._layout.outward(value, 0) for name, value in self._diagnostics.items()}
+        reported = self.driver.kept.diagnostics.items()
+        return {name: self.state.layout.outward(value, 0) for name, value in reported}
 
     @exclusive
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start afresh with the model's ``init``."""
-        self._start(self._new_key(), args, kwargs)
+        self.driver.init(engine_of(self), new_key(self.seed, self.resampler), Row(args, kwargs))
 
     @exclusive
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Take one step. If it raises, the filter and the model are as they were before it."""
-        self._require_init("step")
-        args, kwargs = step_arguments(args, kwargs, self._like)
-        stretch = self._compiler.step(self, args, kwargs) if self._compiler else None
-        if stretch is None:
-            self._accept_step(*self._try_step(args, kwargs))
-        else:
-            self._accept(stretch)
+        self.driver.step(engine_of(self), Row(args, kwargs))
 
     def run(
         self,
@@ -201,7 +172,7 @@ class SMCFilter:
 
         A model that takes no series needs the number of ``steps``.
         """
-        return self._run(self._new_key(), Series.read(series, named_series, steps), init_args)
+        return run_series(self, Series.read(series, named_series, steps), init_args)
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted particles of each state key, as distributions."""
@@ -212,242 +183,65 @@ class SMCFilter:
 
     def detach(self) -> None:
         """Cut the autograd graph here, so that ``backward`` can be called piece by piece."""
-        self._require_init("detach")
-        self._log_likelihood = self._log_likelihood.detach()
-        self._install(self._population().detach())
+        carry = self.driver.carry("detach")
+        cut = {name: getattr(carry, name).detach() for name in ("population", "log_likelihood")}
+        self.driver.keep(carry._replace(**cut), self.state.layout)
 
     @exclusive
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint, for ``torch.save``; it loads with ``weights_only=True``."""
-        self._require_init("state_dict")
-        return checkpoint.save(self)
+        return checkpoint.save(
+            engine_of(self), self.driver.carry("state_dict"), self.driver.written
+        )
 
     @exclusive
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a checkpoint of a filter that was built with the same arguments."""
-        checkpoint.load(self, state_dict)
+        carry = checkpoint.load(engine_of(self), state_dict, self.driver.kept, self.driver.written)
+        self.driver.keep(carry, _layout(self))
 
-    @property
-    def _layout(self) -> Layout:
-        return _shared_layout(self.num_particles, self.batch_size, self.max_plate_nesting)
 
-    @property
-    def _settings(self) -> Settings:
-        return Settings(
-            self.ess_threshold,
-            self.gradient,
-            self.on_failure,
-            self.keep_history,
-            self._keep_sites,
-            tuple(self.circular.items()),
-            self._angles,
-        )
+def _layout(smc: SMCFilter) -> Layout:
+    return _shared_layout(smc.num_particles, smc.batch_size, smc.max_plate_nesting)
 
-    @property
-    def _periods(self) -> Periods:
-        return with_angles(self.circular, self._angles)
 
-    @property
-    def _like(self) -> Tensor:
-        """A tensor on the model's device and in its precision."""
-        return self.state._log_weights
+def engine_of(smc: SMCFilter, differentiable: bool | None = None) -> Engine:
+    """The engine for the filter's options as they are now."""
+    differentiable = smc.differentiable if differentiable is None else differentiable
+    pathwise, circular = smc.gradient != "score-function", tuple(smc.circular.items())
+    return Engine(
+        Program(smc.model, smc.guide, _layout(smc), differentiable, pathwise),
+        smc.resampler,
+        Settings(
+            smc.ess_threshold,
+            smc.gradient,
+            smc.on_failure,
+            smc.truncate,
+            smc.keep_history,
+            circular,
+        ),
+    )
 
-    @property
-    def _roots(self) -> dict[str, Any]:
-        return {"model": self.model, "guide": self.guide, "resampler": self.resampler}
 
-    def _new_key(self) -> int:
-        supervisor = SUPERVISOR.get()
-        if supervisor is None:
-            return stream_key(self.seed)
-        supervisor.note(self.resampler)
-        return stream_key(None)  # the same noise at every proposal would give the wrong posterior
-
-    def _require_init(self, action: str) -> None:
-        if self._steps < 0:
-            raise RuntimeError(f"call init() before {action}()")
-
-    def _population(self) -> Population:
-        log_weights = self._layout.inward(self.state._log_weights)
-        return Population(self.state._collect(), log_weights, self._notes)
-
-    def _new_step(self, number: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:
-        before = self._latest = Snapshot.of(self._roots, self._latest)
-        return self._step_maker(number)(args, kwargs, before)
-
-    def _step_maker(self, number: int) -> Callable[..., Step]:
-        return partial(
-            Step,
-            self.model,
-            self.guide,
-            self._layout,
-            number,
-            differentiable=self.differentiable,
-            pathwise=self.gradient != "score-function",
-        )
-
-    @exclusive
-    def _run(self, key: int, series: Series, init_args: tuple[Any, ...]) -> FilterResult:
-        series, start = self._begin(key, series, init_args)
-        if self.keep_history:  # twice, since the rows are copied when they are stacked
-            self._check_history_fits(2 * series.length, "Drop keep_history, or filter online.")
-        recorder = Recorder(self._layout)
-        if series.length == 0:
-            empty = {
-                name: row.unsqueeze(0)[:0] for name, row in summarise(start, self._settings).items()
-            }
-            recorder.add_block(0, empty)
-        del start
-        with OwnValidation():
-            self._filter(series, recorder)
-        return self._result(recorder, series)
-
-    def _filter(self, series: Series, recorder: Recorder) -> None:
-        parents, settings = self._population(), self._settings
-        for row in progress(range(series.length), "filtering"):
-            if row < self._steps:
-                continue
-            stretch = self._compiler.run(self, series, row) if self._compiler else None
-            if stretch is None:
-                step, taken = self._try_step(*series.row(row), parents=parents)
-                parents = self._accept_step(step, taken)
-                recorder.add_step(taken, settings)
-                del taken  # so that its tensors do not outlast the next step's
-            else:
-                parents = self._accept(stretch)
-                recorder.add_block(stretch.length, stretch.records)
-
-    def _begin(
-        self, key: int, series: Series, init_args: tuple[Any, ...]
-    ) -> tuple[Series, Advance]:
-        """Initialise for a run, and convert its series now that the model's precision is known."""
-        if not isinstance(init_args, tuple | list):
-            raise TypeError(f"init_args must be a tuple, not {type(init_args).__name__}")
-        if series.is_ragged and series.length == self.batch_size:
-            raise ValueError(
-                f"the {series.length} rows differ in shape, and there are as many as the batch has "
-                "filters. If they are series of different lengths, use torch.nn.utils.rnn."
-                "pad_sequence(series, padding_value=math.nan); if they are steps, call step()."
-            )
-        start = self._start(key, tuple(init_args), {})
-        series = series.like(self._like)
-        if places := series.lost_in(self._like.dtype):
-            step = self._new_step(1, *series.row(0))
-            checks.warn_of_lost_digits(step, self._population(), places)
-        return series, start
-
-    def _check_history_fits(self, copies: int, advice: str) -> None:
-        size = copies * sum(value.nbytes for value in (*self.state.values(), self._like))
-        check_fits("the history of the particles", size, self._like.device, advice)
-
-    def _result(self, recorder: Recorder, series: Series) -> FilterResult:
-        if absent := [key for key in self.circular if key not in self.state and series.length]:
-            checks.warn(f"circular names {absent}, but the state has {list(self.state)}")
-        return FilterResult(
-            mean=recorder.field("mean"),
-            variance=recorder.field("variance"),
-            ess=recorder.field("ess")[None],
-            log_likelihood=self.log_likelihood,
-            valid=self.resampler.valid,
-            num_particles=self.num_particles,
-            evaluations=self._evaluations,
-            diagnostics=recorder.field("diagnostics"),
-            index=series.index,
-            _history=recorder.history() if self.keep_history else None,
-            circular=self._periods,
-        )
-
-    def _new_init(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[Step, Tensor | None]:
-        """Step 0, and a tensor that the model holds: the only clue yet to its precision."""
-        step = self._new_step(0, args, kwargs)
-        held = widest(step.before.tensors)
-        step.args, step.kwargs = step_arguments(args, kwargs, held, FAR_START)
-        return step, held
-
-    def _start(self, key: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Advance:
-        step, held = self._new_init(args, kwargs)
-
-        def take() -> Advance:
-            trace = step.run({})
-            return self._weigh(step, Population({}, trace.equal_weights(held)), trace, ())
-
-        taken = in_stream(key, 0, take, step.before.restore)
-        self._key, self._steps, self._evaluations, self._past = key, -1, 0, ()
-        self._angles = frozenset()
-        if self._compiler:
-            self._compiler.restart()
-        self._log_likelihood = torch.zeros_like(taken.log_increment, dtype=torch.float64)
-        self._baseline = Snapshot.of(self._roots, step.before)
-        self._written.update(dict.fromkeys(step.before.changes()))
-        self._accept_step(step, taken)
-        return taken
-
-    def _try_step(
-        self,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        known_increment: Tensor | None = None,
-        parents: Population | None = None,
-    ) -> tuple[Step, Advance]:
-        """``known_increment`` is from a compiled attempt that failed, and has to be explained.
-
-        ``parents`` saves reading the state, where the user cannot have changed it.
-        """
-        step = self._new_step(self._steps + 1, args, kwargs)
-        start = self._population() if parents is None else parents
-
-        def take() -> Advance:
-            trace = step.run(start.state, log_weights=self.state._log_weights)
-            taken = self._weigh(step, start, trace, self._past)
-            if known_increment is not None:
-                raise taken.failure(step.label, known_increment)
-            return taken
-
-        return step, in_stream(self._key, step.number, take, step.before.restore)
-
-    def _weigh(self, step: Step, parents: Population, trace: StepTrace, past: Any) -> Advance:
-        settings = self._settings
-        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
-            taken = advance(step, parents, trace, self.resampler, settings, past)
-        if failures(taken.log_increment, settings) is not None:
-            raise taken.failure(step.label)
-        checks.warn_of_stray_particles(step)
-        if step.number & (step.number - 1) == 0:  # now and then is enough
-            checks.warn_of_rounding(trace)
-        return taken
-
-    def _accept_step(self, step: Step, taken: Advance) -> Population:
-        context, lag = taken.context, self.resampler.lag
-        if lag != 1:
-            self._past = (*self._past, step)[0 if lag is None else 1 - lag :]
-        total = self._log_likelihood + taken.log_increment
-        return self._accept(
-            Stretch(
-                1,
-                taken.following,
-                total,
-                context.evaluations,
-                context.diagnostics,
-                {},
-                taken.angles,
-            )
-        )
-
-    def _accept(self, stretch: Stretch) -> Population:
-        """Returns the next step's parents."""
-        self._steps += stretch.length
-        self._log_likelihood = stretch.log_likelihood
-        self._evaluations += stretch.evaluations
-        self._diagnostics = stretch.diagnostics
-        self._angles = self._angles.union(stretch.angles)
-        population = stretch.population
-        if self.truncate and self._steps and self._steps % self.truncate == 0:
-            population = population.detach()
-        self._install(population)
-        return population.with_weights(population.log_weights)  # without its cache, as in step()
-
-    def _install(self, population: Population) -> None:
-        self.state._show(self._layout, population.state, population.log_weights)
-        self._notes = population.notes
+@exclusive
+def run_series(
+    smc: SMCFilter, series: Series, init_args: Any, differentiable: bool | None = None
+) -> FilterResult:
+    """As :meth:`SMCFilter.run`, on series that have been read."""
+    engine = engine_of(smc, differentiable)
+    recorder = smc.driver.run(engine, new_key(smc.seed, smc.resampler), series, init_args)
+    if absent := [key for key in smc.circular if key not in smc.state and series.length]:
+        warn(f"circular names {absent}, but the state has {list(smc.state)}")
+    return FilterResult(
+        mean=recorder.field("mean"),
+        variance=recorder.field("variance"),
+        ess=recorder.field("ess")[None],
+        log_likelihood=smc.log_likelihood,
+        valid=smc.resampler.valid,
+        num_particles=smc.num_particles,
+        evaluations=smc.driver.kept.evaluations,
+        diagnostics=recorder.field("diagnostics"),
+        index=series.index,
+        _history=recorder.history() if smc.keep_history else None,
+        circular=engine.settings.periods(smc.driver.kept.angles),
+    )

@@ -5,6 +5,7 @@ series out of a row: a batch member, a component, or a tuple of both.
 """
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -179,7 +180,7 @@ def diversity(results: FilterResult | Mapping[str, FilterResult], *, ax: Any = N
     for label, result in _labelled(results).items():
         steps = _steps(result, len(result.ess), ax)
         (line,) = ax.plot(steps, _batch_mean(result.ess), label=_text(f"{label}: ESS"))
-        if result._history is not None:
+        with suppress(ValueError):  # no history was kept
             distinct = _batch_mean(result.distinct)
             ax.plot(steps, distinct, ":", color=line.get_color(), label=_text(f"{label}: distinct"))
     ax.set_ylabel("particles")

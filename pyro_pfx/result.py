@@ -11,7 +11,9 @@ from torch import Tensor
 
 from .core.arguments import check_probability
 from .core.circle import Period, Periods, circular_quantiles, unwrapped
-from .core.population import effective_size, moments, normalise
+from .core.population import effective_size, normalise
+from .core.selection import inverse_cdf
+from .core.statistics import moments
 from .core.tensors import align, as_rows, gather
 from .engine.recording import Columns, History
 
@@ -152,9 +154,8 @@ def _mode(value: Tensor, weights: Tensor, period: Period) -> Tensor:
     scaled = ((points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)).transpose(
         0, 1
     )
-    mass = weights.cumsum(0, dtype=torch.float64).T.contiguous()
-    steps = torch.arange(_MODE_CANDIDATES, device=mass.device) + 0.5
-    index = torch.searchsorted(mass, steps / _MODE_CANDIDATES * mass[:, -1:])
+    steps = torch.arange(_MODE_CANDIDATES, device=weights.device) + 0.5
+    index = inverse_cdf(weights, steps[:, None] / _MODE_CANDIDATES).T
     candidates = scaled.take_along_dim(index.unsqueeze(-1), 1)
     density = torch.cat(
         [

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.randomness import stream_key
-from ..filter import SMCFilter
+from ..filter import SMCFilter, run_series
 from ..inference.parallel import run_jobs
 from ..program.inputs import Series
 from ..result import FilterResult
@@ -43,7 +43,7 @@ class Task:
 
     def run(self, options: Mapping[str, Any]) -> FilterResult:
         series = dataclasses.replace(self.series, named={**self.series.named, **self.simulated})
-        return self.filter(options)._run(stream_key(options["seed"]), series, self.init_args)
+        return run_series(self.filter(options), series, self.init_args)
 
 
 def run_all(

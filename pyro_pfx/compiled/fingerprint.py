@@ -5,22 +5,13 @@ trace is reused only while the fingerprint stays the same.
 """
 
 import dis
-import functools
-import operator
 import os
 import random
 import sys
-from collections import deque
+import types
 from collections.abc import Callable, Hashable, Iterator
-from types import (
-    BuiltinMethodType,
-    CellType,
-    CodeType,
-    FunctionType,
-    MethodType,
-    MethodWrapperType,
-    ModuleType,
-)
+from functools import lru_cache, partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -28,230 +19,164 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from ..core.internals import forward_hooks
+from ..core.origins import is_framework, is_installed
 from ..program.attributes import (
+    ABSENT,
     SCALARS,
+    Opaque,
+    Parts,
     Path,
+    Snapshot,
     describe,
-    entries,
-    identical,
     namespace,
-    refill,
-    slots,
 )
+from ..program.internals import ModuleCache
 
 _STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-_LIBRARIES = sys.stdlib_module_names | {"torch", "pyro", "numpy", "pyro_pfx"}
 
 
-class Fingerprint:
-    """The values reachable from some named objects.
+class Fingerprint(Snapshot):
+    """A snapshot that follows code too, and knows tensors by their form alone.
 
     Attributes:
-        values: A hashable stand-in for the value at each path.
-        tensors: The tensors met, in a fixed order, with their paths.
+        key: A hashable stand-in for everything met.
+        held: The tensors met, in a fixed order, with their paths.
         stateful: The paths of iterators and random generators, which a trace would freeze.
     """
 
-    def __init__(self, roots: dict[str, Any], undoable: bool = False) -> None:
+    def __init__(self, roots: dict[str, Any]) -> None:
         self.values: list[tuple[Path, Any]] = []
-        self.tensors: list[tuple[Path, Tensor]] = []
+        self.held: list[tuple[Path, Tensor]] = []
         self.stateful: list[Path] = []
         self._caches: list[Path] = []
-        self._guards: list[Callable[[], bool]] = []  # all true while nothing has changed
-        self._undo: list[Callable[[], None]] | None = [] if undoable else None
-        self._seen: dict[int, int] = {}
-        self._alive: list[Any] = []
+        self._forms: list[tuple[Callable[[], Any], Any]] = []  # must stay equal, not identical
         self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
-        self._roots = roots
-        self._modules: dict[
-            ModuleType, tuple[Path, set[str]]
-        ] = {}  # and the names looked up in each
         self._names: dict[str, None] = {}  # that the code mentions
-        for name, root in roots.items():
-            self._visit((name,), root)
-        self._visit_modules()
+        self._modules: dict[ModuleType, tuple[Path, set[str]]] = {}  # and the names read in each
+        super().__init__(roots)
         self.key = frozenset(enumerate(self.values))  # which, unlike a tuple, keeps its hash
 
-    def describes(self, roots: dict[str, Any], undoable: bool = False) -> bool:
-        """True only if a new fingerprint of ``roots`` would be the same. Much faster than one."""
-        if undoable and self._undo is None:
-            return False
-        return identical(roots, self._roots) and all(map(operator.call, self._guards))
-
-    def _guard_value(self, read: Callable[[], Any]) -> Any:
-        value = read()
-        self._guards.append(lambda: read() == value)
-        return value
-
-    def _guard_contents(self, container: Any) -> None:
-        if not isinstance(container, tuple):
-            saved = dict(container) if hasattr(container, "keys") else list(container)
-            self._guards.append(functools.partial(identical, container, saved))
-
-    def _guard_attributes(self, owner: Any, *names: str) -> None:
-        saved = [getattr(owner, name, None) for name in names]
-        self._guards.append(lambda: identical([getattr(owner, n, None) for n in names], saved))
-
-    def restore(self) -> None:
-        for undo in self._undo or ():
-            undo()
+    def is_current(self) -> bool:
+        """True only if a new fingerprint would be the same. Much faster than one."""
+        return super().is_current() and all(read() == form for read, form in self._forms)
 
     def first_difference(self, other: "Fingerprint") -> str | None:
         """The name of something that differs, not counting what distributions and modules cache."""
         mine, theirs = dict(self.values), dict(other.values)
-        identities = {path: id(tensor) for path, tensor in self.tensors}
-        replaced = {path for path, tensor in other.tensors if identities.get(path) != id(tensor)}
+        identities = {path: id(tensor) for path, tensor in self.held}
+        replaced = {path for path, tensor in other.held if identities.get(path) != id(tensor)}
         for path in theirs | mine:
             differs = mine.get(path) != theirs.get(path) or path in replaced
             if differs and not any(path[: len(cache)] == cache for cache in self._caches):
                 return describe(path)
         return None
 
-    def _visit(self, path: Path, value: Any) -> None:
-        self._alive.append(value)  # so that no later object can get the same id
-        if type(value) in SCALARS:
-            self.values.append((path, repr(value)))
-            return
-        if id(value) in self._seen:
-            self.values.append((path, self.values[self._seen[id(value)]][0]))
-            return
-        self._seen[id(value)] = len(self.values)
-        if isinstance(value, Tensor):
-            self.values.append((path, self._guard_value(lambda: form_of(value))))
-            self.tensors.append((path, value))
-        elif isinstance(value, np.ndarray | np.generic):
-            form = self._guard_value(lambda: _contents(value))
-            self.values.append((path, form))
-            if self._undo is not None and isinstance(value, np.ndarray) and value.flags.writeable:
-                self._undo.append(functools.partial(np.copyto, value, value.copy()))
-        elif isinstance(value, FunctionType):
-            self._visit_function(path, value)
-        elif isinstance(value, ModuleType):
-            self.values.append((path, value))
-            self._meet_module(path, value)
-        elif value is os.environ:
-            self._visit_environment(path)
-        elif isinstance(value, type):
-            self._visit_class(path, value)
-        else:
-            self._visit_object(path, value)
-
-    def _visit_object(self, path: Path, value: Any) -> None:
-        kind, container = type(value), namespace(value)
-        if isinstance(value, _STATEFUL):
-            self.stateful.append(path)
-        if isinstance(value, Distribution | Transform):
-            self._caches.append(path)
-        parts = _wrapped(value)
-        names = slots(value) if container is not value else []
-        if kind.__module__ == "pyro_pfx.filter":
-            self.values.append((path, None))
-            return
-        if (kind.__module__, kind.__name__) == ("pyro.nn.module", "_Context"):
-            self._caches.append(path)  # a PyroModule's, which holds the values of its PyroSamples
-        if container is None and not parts and not names:
-            is_hashable = isinstance(value, Hashable)
-            form = value if is_hashable else self._guard_value(lambda: _opaque(value))
-            self.values.append((path, form))
-            return
-        self.values.append((path, kind.__qualname__))
-        if isinstance(value, torch.nn.Module):
-            self._guard_contents(value._forward_pre_hooks)
-            self._guard_contents(value._forward_hooks)
-        if kind not in (dict, list, tuple):
-            self._guard_attributes(value, "__class__", "__dict__", *names)
-            if container is value and hasattr(value, "__dict__"):
-                self._guard_contents(vars(value))
-            self._visit((*path, "__class__"), kind)
-        for name, part in parts.items():
-            self._visit((*path, name), part)
-        for name in names:
-            self._visit_attribute((*path, name), value, name)
-        if container is not None:
-            self._guard_contents(container)
-            if self._undo is not None and isinstance(container, dict | list | set | deque):
-                self._undo.append(functools.partial(refill, container, container.copy()))
-            for key, part in entries(value, container):
-                self._visit((*path, key), part)
-
-    def _visit_attribute(self, path: Path, owner: Any, name: str) -> None:
-        try:
-            value = vars(owner)[name] if isinstance(owner, type) else getattr(owner, name)
-        except (AttributeError, ValueError):  # an unset slot or an empty cell
-            return
-        if self._undo is not None:
-            self._undo.append(functools.partial(setattr, owner, name, value))
-        self._visit(path, value)
-
-    def _is_library(self, module: str | None) -> bool:
-        package = (module or "").partition(".")[0]
-        return package in _LIBRARIES or (package not in self._own and _is_installed(package))
-
-    def _visit_class(self, path: Path, kind: type) -> None:
-        if self._is_library(kind.__module__):
-            self.values.append((path, kind))
-            return
-        self.values.append((path, kind.__qualname__))
-        self._guard_contents(vars(kind))
-        self._guard_attributes(kind, "__bases__")
-        for name, value in list(vars(kind).items()):
-            if isinstance(value, FunctionType) or not name.startswith(("__", "_abc_")):
-                self._visit_attribute((*path, name), kind, name)
-        for place, base in enumerate(kind.__bases__):
-            self._visit((*path, "__bases__", place), base)
-
-    def _visit_function(self, path: Path, function: FunctionType) -> None:
-        is_library = self._is_library(function.__globals__.get("__name__"))
-        self.values.append((path, function.__code__))
-        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-        for name, cell in cells:  # of a library's too, which may be a decorator
-            self._guard_value(functools.partial(_identity_in, cell))
-            self._visit_attribute((*path, name), cell, "cell_contents")
-        if is_library:
-            return
-        self._guard_attributes(function, "__code__", "__defaults__", "__kwdefaults__")
-        self._visit((*path, "__defaults__"), function.__defaults__)
-        self._visit((*path, "__kwdefaults__"), function.__kwdefaults__)
-        self._visit((*path, "__dict__"), vars(function))
-        names = _names(function.__code__)
-        self._names.update(dict.fromkeys(names))
-        self._visit_globals(path, function.__globals__, names)
-        for name in _imports(function.__code__):
-            self._meet_module((*path, name), sys.modules.get(name))
-        if "environ" in names or "getenv" in names:
-            self._visit_environment((*path, "environ"))
-
-    def _visit_environment(self, path: Path) -> None:
-        stored = getattr(os.environ, "_data", os.environ)  # far faster to read
-        self._guard_contents(stored)
-        self.values.append((path, hash(frozenset(stored.items()))))
-
-    def _visit_globals(self, path: Path, scope: dict[str, Any], names: tuple[str, ...]) -> None:
-        found = list(map(scope.get, names))
-        self._guards.append(lambda: all(map(operator.is_, map(scope.get, names), found)))
-        for name in filter(scope.__contains__, names):
-            value = scope[name]
-            if isinstance(value, ModuleType):
-                self._meet_module((*path, name), value)
-                continue
-            if self._undo is not None:
-                self._undo.append(functools.partial(scope.__setitem__, name, value))
-            self._visit((*path, name), value)
-
-    def _meet_module(self, path: Path, module: ModuleType | None) -> None:
-        if module is not None and not self._is_library(module.__name__):
-            self._modules.setdefault(module, (path, set()))
-
-    def _visit_modules(self) -> None:
+    def _walk(self) -> None:
         """Any function may read from any module that was met, by a name that it mentions."""
-        while waiting := [
-            m for m, (_, done) in self._modules.items() if len(done) < len(self._names)
-        ]:
+        super()._walk()
+        while waiting := [m for m in self._modules if len(self._modules[m][1]) < len(self._names)]:
             for module in waiting:
                 path, done = self._modules[module]
                 names = tuple(name for name in self._names if name not in done)
                 done.update(names)
-                self._visit_globals(path, vars(module), names)
+                for name, value in self._globals(path, vars(module), names):
+                    self._visit((*path, name), value)
+
+    def _pass(self, path: Path, value: Any) -> None:
+        is_scalar = type(value) in SCALARS
+        self.values.append((path, repr(value) if is_scalar else self._seen[id(value)][0]))
+
+    def _watch(self, path: Path, read: Callable[[], Any]) -> None:
+        self._forms.append((read, form := read()))
+        self.values.append((path, form))
+
+    def _keep_array(self, path: Path, array: Any) -> None:
+        if isinstance(array, Tensor):
+            self.tensors.append(array)
+            self.held.append((path, array))
+            return self._watch(path, partial(form_of, array))
+        self.values.append((path, _contents(array)))
+        self._arrays.append((path, array, array.copy()))
+
+    def _of_long(self, items: Parts) -> Parts:
+        return items
+
+    def _parts(self, path: Path, owner: Any) -> Parts:
+        if isinstance(owner, FunctionType):
+            yield from self._of_function(path, owner)
+        elif isinstance(owner, type):
+            yield from self._of_class(path, owner)
+        elif isinstance(owner, ModuleType):
+            self.values.append((path, owner))
+            self._meet_module(path, owner)
+        elif owner is os.environ:
+            stored = vars(owner).get("_data", owner)  # far faster to read
+            self._watch(path, lambda: hash(frozenset(stored.items())))
+        elif not isinstance(owner, Opaque):
+            yield from self._of_object(path, owner)
+
+    def _of_object(self, path: Path, owner: Any) -> Parts:
+        if isinstance(owner, _STATEFUL):
+            self.stateful.append(path)
+        if isinstance(owner, Distribution | Transform | ModuleCache):
+            self._caches.append(path)
+        kind, parts = type(owner), [*_wrapped(owner).items(), *self._contents(path, owner)]
+        if parts or namespace(owner) is not None:
+            self.values.append((path, kind.__qualname__))
+            if kind not in (dict, list, tuple):
+                parts.append(("__class__", self._attribute(path, owner, "__class__")))
+                self._attribute(path, owner, "__dict__")
+        elif isinstance(owner, Hashable):
+            self.values.append((path, (kind, owner)))
+        else:
+            self._watch(path, partial(_opaque, owner))
+        return parts
+
+    def _is_library(self, module: str | None) -> bool:
+        is_own = (module or "").partition(".")[0] in self._own
+        return is_framework(module) or (not is_own and is_installed(module))
+
+    def _of_class(self, path: Path, kind: type) -> Parts:
+        is_library = self._is_library(kind.__module__)
+        self.values.append((path, kind if is_library else kind.__qualname__))
+        if not is_library:
+            self._keep_container(path, members := vars(kind))
+            for name, value in list(members.items()):
+                if isinstance(value, FunctionType) or not name.startswith(("__", "_abc_")):
+                    read = partial(members.get, name, ABSENT)
+                    yield name, self._place((*path, name), read, partial(setattr, kind, name))
+            yield "__bases__", self._attribute(path, kind, "__bases__")
+
+    def _of_function(self, path: Path, function: FunctionType) -> Parts:
+        code = function.__code__
+        self.values.append((path, code))
+        # The closure of a library's function too, which may be a decorator.
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            write = partial(setattr, cell, "cell_contents")
+            yield name, self._place((*path, name), partial(_contents_of, cell), write)
+        if self._is_library(function.__globals__.get("__name__")):
+            return
+        self._attribute(path, function, "__code__")
+        for name in ("__defaults__", "__kwdefaults__", "__dict__"):
+            yield name, self._attribute(path, function, name)
+        self._names.update(dict.fromkeys(names := _names(code)))
+        yield from self._globals(path, function.__globals__, names)
+        for name in _imports(code):
+            self._meet_module((*path, name), sys.modules.get(name))
+        if "environ" in names or "getenv" in names:
+            yield "environ", os.environ
+
+    def _globals(self, path: Path, scope: dict[str, Any], names: tuple[str, ...]) -> Parts:
+        present = [name for name in names if name in scope]
+        self._forms.append((lambda: sum(map(scope.__contains__, names)), len(present)))
+        for name in present:
+            read, write = partial(scope.get, name, ABSENT), partial(scope.__setitem__, name)
+            yield name, self._place((*path, name), read, write)
+
+    def _meet_module(self, path: Path, module: ModuleType | None) -> None:
+        if module is not None and not self._is_library(module.__name__):
+            self._modules.setdefault(module, (path, set()))
 
 
 def form_of(value: Tensor) -> tuple[Any, ...]:
@@ -259,27 +184,27 @@ def form_of(value: Tensor) -> tuple[Any, ...]:
     return value.shape, value.dtype, value.device, value.requires_grad
 
 
-def _identity_in(cell: CellType) -> int | None:
+def _contents_of(cell: CellType) -> Any:
     try:
-        return id(cell.cell_contents)
+        return cell.cell_contents
     except ValueError:  # it is empty
-        return None
+        return ABSENT
 
 
 def _wrapped(value: Any) -> dict[str, Any]:
     """What an object holds outside the container that it is searched by."""
     if isinstance(value, MethodType):
         return {"__func__": value.__func__, "__self__": value.__self__}
-    if isinstance(value, BuiltinMethodType | MethodWrapperType):
+    if isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
         owner = value.__self__
         is_bound = owner is not None and not isinstance(owner, ModuleType | type)
         return {"__name__": value.__name__, "__self__": owner} if is_bound else {}
-    if isinstance(value, functools.partial):
+    if isinstance(value, partial):
         return {"func": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, staticmethod | classmethod):
         return {"__func__": value.__func__}
     if isinstance(value, torch.nn.Module):
-        return {"hooks": [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]}
+        return forward_hooks(value)
     if isinstance(value, dict | list | tuple) and getattr(value, "__dict__", None):
         return {"__dict__": vars(value)}
     return {"fget": value.fget} if isinstance(value, property) else {}
@@ -302,20 +227,15 @@ def _opaque(value: Any) -> Any:
     return repr(value)
 
 
-@functools.lru_cache(maxsize=4096)
+@lru_cache(maxsize=4096)
 def _names(code: CodeType) -> tuple[str, ...]:
     inner = (name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part))
     return tuple(dict.fromkeys((*code.co_names, *inner)))
 
 
-@functools.lru_cache(maxsize=4096)
+@lru_cache(maxsize=4096)
 def _imports(code: CodeType) -> tuple[str, ...]:
     """The modules that ``code`` imports as it runs."""
     found = [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
     inner = (part for part in code.co_consts if isinstance(part, CodeType))
     return (*found, *(name for part in inner for name in _imports(part)))
-
-
-@functools.lru_cache(maxsize=256)
-def _is_installed(package: str) -> bool:
-    return "-packages" in (getattr(sys.modules.get(package), "__file__", None) or "")

@@ -20,7 +20,7 @@ class Block(NamedTuple):
     key: int
     first: int
     request: Request
-    model: Fingerprint  # as it was, and undoable if there is a backward pass
+    model: Fingerprint  # as it was
 
     def forward(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         """The last carry, then every other output stacked over the steps."""
@@ -54,12 +54,11 @@ class Block(NamedTuple):
 
     def eager_step(self, row: int, inputs: list[Tensor]) -> list[Tensor]:
         """One step without machine code, on the draws that it has there."""
-        scan, now = self.plan.forward.scan, Fingerprint(self.request.roots, undoable=True)
-        model = self.model if self.plan.backward else now
+        scan, now = self.plan.forward.scan, Fingerprint(self.request.roots)
         with PrivateStream(self.key, self.first + row):
             try:
-                model.restore()
-                return take_purely(self.request, model, self.plan.parameters, scan, inputs)[0]
+                self.model.restore()
+                return take_purely(self.request, self.model, self.plan.parameters, scan, inputs)[0]
             finally:
                 now.restore()
 

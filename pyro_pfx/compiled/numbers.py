@@ -21,20 +21,20 @@ class Number:
     __hash__: Any = None
 
     def __init__(self, value: Tensor, precision: torch.dtype) -> None:
-        self._value, self._precision = value, precision
+        self.value, self._precision = value, precision
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return float if self._value.is_floating_point() else int
+        return float if self.value.is_floating_point() else int
 
     def tensor(self) -> Tensor:
-        return self._value.to(self._precision) if self._value.is_floating_point() else self._value
+        return self.value.to(self._precision) if self.value.is_floating_point() else self.value
 
     def __bool__(self) -> bool:
         raise TypeError("the step branches on a Python number among its arguments")
 
     def __neg__(self) -> "Number":
-        return Number(-self._value, self._precision)
+        return Number(-self.value, self._precision)
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -52,15 +52,15 @@ def unwrap(value: Any) -> Any:
 def _method(name: str, reflected: bool) -> Callable[[Number, Any], Any]:
     def apply(self: Number, other: Any) -> Any:
         if isinstance(other, Tensor):
-            own = self._value if other.dtype == torch.float64 else self.tensor()
+            own = self.value if other.dtype == torch.float64 else self.tensor()
             return getattr(operator, name)(*((other, own) if reflected else (own, other)))
         if not isinstance(other, int | float):
             return NotImplemented
         is_whole = (
             isinstance(self, int) and isinstance(other, int) and name not in ("truediv", "pow")
         )
-        own = self._value if is_whole else self._value.double()
-        other = other._value if type(other) is Number else other
+        own = self.value if is_whole else self.value.double()
+        other = other.value if type(other) is Number else other
         result = getattr(operator, name)(*((other, own) if reflected else (own, other)))
         return Number(result, self._precision)
 

@@ -11,14 +11,17 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..core.internals import version
 from ..core.population import Population
 from ..core.randomness import PrivateStream
 from ..core.tensors import gather, without_shortcuts
-from ..engine.engine import Advance, Record, Settings, advance
-from ..engine.summary import summarise
-from ..program.attributes import describe
+from ..engine.carry import Carry
+from ..engine.engine import Engine, Info
+from ..engine.summary import Record, summarise
+from ..program.attributes import Snapshot, describe
 from ..program.checks import warn_of_rounding
 from ..program.dead_particles import LenientCholesky
+from ..program.inputs import Row
 from ..program.program import Step
 from . import graphs, trees
 from .counter_random import CounterRandom
@@ -50,21 +53,26 @@ def unflatten(tensors: Any, structure: Any) -> Population:
 class Request:
     """A step to be compiled. Its inputs are ``carry``, the key, ``row`` and what it holds."""
 
-    new_step: Callable[[Any], Step]  # from the tensors of a row, or from None for the real one
-    hook: Any
-    settings: Settings
+    engine: Engine
+    start: Carry
+    make_row: Callable[[Any], Row]  # from the tensors of a row, or from None for the real one
     roots: dict[str, Any]
     structure: Any
     carry: list[Tensor]
     row: list[Tensor]
-    differentiable: bool
 
-    def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Advance:
-        step, parents = self.new_step(row), unflatten(carry, self.structure)
+    def new_step(self, row: Any) -> Step:
+        return self.engine.program.step(
+            self.start.number + 1, self.make_row(row), Snapshot(self.engine.roots)
+        )
+
+    def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Info:
+        step, start = (
+            self.new_step(row),
+            self.start._replace(population=unflatten(carry, self.structure)),
+        )
         step.clock = clock
-        trace = step.run(parents.state, log_weights=step.layout.outward(parents.log_weights))
-        with torch.set_grad_enabled(self.differentiable):
-            return advance(step, parents, trace, self.hook, self.settings)
+        return self.engine.advance(start, step)
 
 
 @dataclass
@@ -79,7 +87,7 @@ class Plan:
     evaluations: int = 0
     transcript: list[Any] | None = None  # of the step as it was traced
     transcribed: int = 0  # particles
-    angles: set[Any] = field(default_factory=set)
+    angles: frozenset[Any] = frozenset()
     forward: Any = None
     # For gradients of the likelihood alone, and for those of the record too.
     backward: list[Pullback] = field(default_factory=list)
@@ -124,18 +132,18 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
 
     A step cannot repeat if it changes the keys or shapes of the state.
     """
-    before = Fingerprint(request.roots, undoable=True)
+    before = Fingerprint(request.roots)
     if before.stateful:
         raise Uncompilable(f"{describe(before.stateful[0])} is an iterator or a random generator")
     saved = [
-        (path, value, value._version, value.clone())
-        for path, value in before.tensors
+        (path, value, version(value), value.clone())
+        for path, value in before.held
         if not value.is_inference()
     ]
     streams = random.getstate(), np.random.get_state()
     try:
         with PrivateStream(0), _Parameters() as parameters:
-            taken = request.take(request.carry, None)
+            info = request.take(request.carry, None)
         changed = before.first_difference(Fingerprint(request.roots))
         drew = random.getstate() != streams[0] or not all(
             map(np.array_equal, np.random.get_state(), streams[1])
@@ -144,7 +152,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
         before.restore()
         random.setstate(streams[0])
         np.random.set_state(streams[1])
-        overwritten = [entry for entry in saved if entry[1]._version != entry[2]]
+        overwritten = [entry for entry in saved if version(entry[1]) != entry[2]]
         for _, value, _, original in overwritten:
             value.detach().copy_(original.detach())
     if changed or overwritten:
@@ -152,7 +160,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
         raise Uncompilable(f"the step changes {name}, and compiled code would freeze it")
     if drew:
         raise Uncompilable("the step draws from Python's or NumPy's random numbers")
-    following, structure = flatten(taken.following)
+    following, structure = flatten(info.resampled)
     same = structure == request.structure and graphs.signature(following) == graphs.signature(
         request.carry
     )
@@ -167,7 +175,7 @@ def transcript_of(
     heaviest = population.log_weights.argmax(0).expand(particles, -1).contiguous()
     parents = {key: gather(value.detach(), heaviest) for key, value in population.state.items()}
     inputs, step = [*row, *held, *parameters.values()], request.new_step(row)
-    log_weights = step.layout.outward(population.log_weights.new_zeros(heaviest.shape))
+    log_weights = population.log_weights.new_zeros(heaviest.shape)
     try:
         with PrivateStream(0), _Parameters(parameters):
             lines, trace = transcribe(step, parents, log_weights, inputs)
@@ -179,10 +187,10 @@ def transcript_of(
 
 def take_purely(
     request: Request, before: Fingerprint, names: Iterable[str], scan: Scan, given: Sequence[Tensor]
-) -> tuple[list[Tensor], Advance, Record]:
+) -> tuple[list[Tensor], Info, Record]:
     """The step as a function of flat inputs, traced or real, on the model in ``before``."""
     carry, (key, *row), fixed = scan.split(given)
-    substitutes = {id(own): new for (_, own), new in zip(before.tensors, fixed, strict=False)}
+    substitutes = {id(own): new for own, new in zip(before.tensors, fixed, strict=False)}
     values = dict(zip(names, fixed[len(before.tensors) :], strict=True))
     carry, row = copies(carry), copies(row)  # the step may change them in place
     try:
@@ -194,26 +202,28 @@ def take_purely(
             _Substitution(substitutes, is_tracing=type(key) is not Tensor),
             _Parameters(values),
         ):
-            taken = request.take(carry, row, clock=key[2])
-            record = summarise(taken, request.settings)
+            info = request.take(carry, row, clock=key[2])
+            record = summarise(info, request.engine.settings)
     finally:
         before.restore()
-    return [*flatten(taken.following)[0], taken.log_increment, *record.values()], taken, record
+    return [*flatten(info.resampled)[0], info.log_increment, *record.values()], info, record
 
 
 def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
-    before = Fingerprint(request.roots, undoable=True)
-    held = [value for _, value in before.tensors]
+    before = Fingerprint(request.roots)
+    held = before.tensors
     plan = Plan({name: form_of(value) for name, value in parameters.items()})
     key = torch.zeros(3, dtype=torch.int32, device=request.carry[0].device)
     inputs = [*request.carry, key, *request.row, *held, *parameters.values()]
     scan = Scan(len(request.carry), 1 + len(request.row))
-    needs_gradient = request.differentiable and any(value.requires_grad for value in inputs)
+    needs_gradient = request.engine.program.differentiable and any(
+        value.requires_grad for value in inputs
+    )
 
     def forward(*given: Tensor) -> list[Tensor]:
-        outputs, taken, record = take_purely(request, before, parameters, scan, given)
-        plan.columns, plan.evaluations = list(record), taken.context.evaluations
-        plan.angles = taken.angles
+        outputs, info, record = take_purely(request, before, parameters, scan, given)
+        plan.columns, plan.evaluations = list(record), info.context.evaluations
+        plan.angles = info.angles
         return copies([*outputs, *given[: scan.carried]] if needs_gradient else outputs)
 
     def transcript() -> list[Any] | None:

@@ -3,18 +3,19 @@
 import sys
 import traceback
 from collections import OrderedDict
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 
+from ..core.origins import is_framework, warn
 from ..distributions.validation import wants_validation
-from ..engine.engine import Stretch, failures
-from ..program.attributes import Snapshot
-from ..program.checks import warn
-from ..program.inputs import Series
-from ..program.program import Step
+from ..engine.carry import Carry
+from ..engine.engine import Engine
+from ..engine.summary import Record
+from ..program.inputs import Row, Series
 from . import trees
 from .counter_random import step_keys
 from .fingerprint import Fingerprint, form_of
@@ -22,9 +23,6 @@ from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
 from .plan import Plan, Request, flatten, make_plan, matches, rehearse, transcript_of, unflatten
-
-if TYPE_CHECKING:
-    from ..filter import SMCFilter
 
 _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
@@ -48,34 +46,34 @@ class Compiler:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fingerprint": None, "_checked": (None, 0)}
 
-    def step(
-        self, smc: "SMCFilter", args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Stretch | None:
+    def step(self, engine: Engine, carry: Carry, row: Row) -> tuple[Carry, Record] | None:
         if self._given_up:
             return None
-        leaves, form = trees.flatten((args, kwargs))
+        leaves, form = trees.flatten(tuple(row))
         columns = [leaf.unsqueeze(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-        return self._advance(smc, columns, form, 1, (args, kwargs))
+        return self._advance(engine, carry, columns, form, 1, row)
 
-    def run(self, smc: "SMCFilter", series: Series, row: int) -> Stretch | None:
+    def run(self, engine: Engine, carry: Carry, series: Series) -> tuple[Carry, Record] | None:
+        row, size = carry.number, carry.population.log_weights.numel()
         if self._given_up:
             return None
         if series.is_ragged:
             return _warn("the rows differ in shape") if row == 0 else None
-        length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // smc._like.numel())
-        if smc.truncate:
-            length = min(length, smc.truncate - row % smc.truncate)
+        length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // size)
+        if truncate := engine.settings.truncate:
+            length = min(length, truncate - row % truncate)
         leaves, form = trees.flatten((series.positional, series.named))
         columns = [None if leaf is None else leaf[row : row + length] for leaf in leaves]
-        return self._advance(smc, columns, form, length, series.row(row))
+        return self._advance(engine, carry, columns, form, length, series.row(row))
 
     def _advance(
-        self, smc: "SMCFilter", leaves: list[Any], form: Any, length: int, first_row: Any
-    ) -> Stretch | None:
-        columns = [_column(leaf, smc._like.device) for leaf in leaves if _is_input(leaf)]
-        request = _request(smc, leaves, form, columns, first_row)
+        self, engine: Engine, carry: Carry, leaves: list[Any], form: Any, length: int, first: Row
+    ) -> tuple[Carry, Record] | None:
+        device = carry.population.log_weights.device
+        columns = [_column(leaf, device) for leaf in leaves if _is_input(leaf)]
+        request = _request(engine, carry, leaves, form, columns, first)
         try:
-            found = self._find_plan(smc, request, form)
+            found = self._find_plan(request, form)
         except Uncompilable as cause:
             self._given_up = True
             return _warn(cause)
@@ -84,9 +82,9 @@ class Compiler:
         plan, held = found
         assert self._fingerprint is not None
         carried = len(request.carry)
-        block = Block(plan, smc._key, smc._steps + 1, request, self._fingerprint)
+        block = Block(plan, carry.key, carry.number + 1, request, self._fingerprint)
         while True:
-            keys = step_keys(smc._key, block.first, length, smc._like.device)
+            keys = step_keys(carry.key, block.first, length, device)
             inputs = [*request.carry, keys, *columns, *held]
             try:
                 outputs = (
@@ -99,35 +97,33 @@ class Compiler:
                     continue
                 # The eager step names the cause, or finds that only dead particles are to blame.
                 outputs = block.eager_forward(inputs)
-            failed = failures(outputs[carried], request.settings)
+            failed = engine.settings.failures(outputs[carried])
             if failed is None:
-                return _stretch(smc, plan, request, outputs, length)
+                return _result(plan, request, outputs, length)
             length = int(failed.any(1).int().argmax())
             if length == 0:
-                smc._try_step(first_row[0], first_row[1], outputs[carried][0].detach())
+                engine.step(carry, first, outputs[carried][0].detach())
             columns = [column[:length] for column in columns]
 
-    def _find_plan(
-        self, smc: "SMCFilter", request: Request, form: Any
-    ) -> tuple[Plan, list[Tensor]] | None:
-        if smc.resampler.lag != 1:
-            raise Uncompilable(f"{smc.resampler!r} runs earlier steps again")
+    def _find_plan(self, request: Request, form: Any) -> tuple[Plan, list[Tensor]] | None:
+        if request.engine.resampler.lag != 1:
+            raise Uncompilable(f"{request.engine.resampler!r} runs earlier steps again")
         fingerprint = self._fingerprint
-        if fingerprint is None or not fingerprint.describes(request.roots, request.differentiable):
-            fingerprint = self._fingerprint = Fingerprint(request.roots, request.differentiable)
-        held = [value for _, value in fingerprint.tensors]
-        key = fingerprint.key, form, smc._layout, *_conditions(request)
+        if fingerprint is None or not fingerprint.describes(request.roots):
+            fingerprint = self._fingerprint = Fingerprint(request.roots)
+        held = fingerprint.tensors
+        key = fingerprint.key, form, *_conditions(request)
         plan, store = _plans.get(key), pyro.get_param_store()
         if isinstance(plan, str):
             raise Uncompilable(plan)
         if plan is not None and all(name in store for name in plan.parameters):
             parameters = {name: pyro.param(name) for name in plan.parameters}
-            if matches(plan, parameters) and self._is_fresh(smc, plan, request, held, parameters):
+            if matches(plan, parameters) and self._is_fresh(plan, request, held, parameters):
                 self._misses = 0
                 return plan, [*held, *parameters.values()]
 
         self._misses += 1
-        if self._misses > _PATIENCE and smc._steps >= _PATIENCE:
+        if self._misses > _PATIENCE and request.start.number >= _PATIENCE:
             raise Uncompilable(
                 "the state's shapes, or Python values that the step reads, change in every step"
             )
@@ -146,20 +142,18 @@ class Compiler:
         except Exception as error:
             reason = _plans[key] = _reason(error)
             raise Uncompilable(reason) from error
-        self._checked = plan.transcript, smc._steps
+        self._checked = plan.transcript, request.start.number
         return plan, [*held, *rehearsed.values()]
 
-    def _is_fresh(
-        self, smc: "SMCFilter", plan: Plan, request: Request, held: Any, parameters: Any
-    ) -> bool:
+    def _is_fresh(self, plan: Plan, request: Request, held: Any, parameters: Any) -> bool:
         """Whether the step still does what it did when it was traced."""
-        transcript, since = self._checked[0], smc._steps - self._checked[1]
+        transcript, since = self._checked[0], request.start.number - self._checked[1]
         is_same_run = transcript is plan.transcript and since > 0
         if is_same_run and since < _UNCHECKED:
             return True
         found = transcript_of(request, held, parameters, plan.transcribed)
         if found is not None and found == plan.transcript:
-            self._checked = plan.transcript, smc._steps
+            self._checked = plan.transcript, request.start.number
             return True
         if is_same_run and found is not None:
             warn(
@@ -180,8 +174,9 @@ def _conditions(request: Request) -> tuple[Any, ...]:
         signature(request.carry),
         any(value.requires_grad for value in request.carry),
         tuple(map(form_of, request.row)),
-        request.settings,
-        request.differentiable,
+        request.engine.program[2:],
+        request.engine.settings,
+        request.start.angles,
         wants_validation(),
         torch.get_default_dtype(),
         torch.get_num_threads(),
@@ -201,50 +196,46 @@ def _column(leaf: Any, device: torch.device) -> Tensor:
 
 
 def _request(
-    smc: "SMCFilter", leaves: list[Any], form: Any, columns: list[Tensor], first_row: Any
+    engine: Engine, start: Carry, leaves: list[Any], form: Any, columns: list[Tensor], first: Row
 ) -> Request:
-    # A backward pass keeps the request, so it must not hold the filter, which holds the graph.
-    make_step, roots, precision = smc._step_maker(smc._steps + 1), smc._roots, smc._like.dtype
-
     def stand_in(leaf: Any, value: Tensor) -> Any:
-        return value if isinstance(leaf, Tensor) else Number(value, precision)
+        return (
+            value if isinstance(leaf, Tensor) else Number(value, start.population.log_weights.dtype)
+        )
 
-    def new_step(row: list[Tensor] | None) -> Step:
+    def make_row(row: list[Tensor] | None) -> Row:
         if row is None:
-            return make_step(*first_row, Snapshot(roots))
+            return first
         rest = iter(row)
         filled = [stand_in(leaf, next(rest)) if _is_input(leaf) else leaf for leaf in leaves]
-        return make_step(*trees.unflatten(filled, form), Snapshot(roots))
+        return Row(*trees.unflatten(filled, form))
 
+    if engine.program.differentiable and not torch.is_grad_enabled():
+        engine = replace(engine, program=engine.program._replace(differentiable=False))
     others = {
         sys.intern(f"arguments[{place}]"): type(leaf) if _is_input(leaf) else leaf
         for place, leaf in enumerate(leaves)
     }
-    carry, structure = flatten(smc._population())
-    return Request(
-        new_step,
-        smc.resampler,
-        smc._settings,
-        roots | others,
-        structure,
-        carry,
-        [column[0] for column in columns],
-        smc.differentiable and torch.is_grad_enabled(),
-    )
+    (carry, structure), row = flatten(start.population), [column[0] for column in columns]
+    return Request(engine, start, make_row, engine.roots | others, structure, carry, row)
 
 
-def _stretch(smc: "SMCFilter", plan: Plan, request: Request, outputs: Any, length: int) -> Stretch:
-    carried = len(request.carry)
+def _result(plan: Plan, request: Request, outputs: Any, length: int) -> tuple[Carry, Record]:
+    start, carried = request.start, len(request.carry)
     records = dict(zip(plan.columns, outputs[carried + 1 :], strict=True))
     if length == 1:
-        total = smc._log_likelihood + outputs[carried][0]
+        total = start.log_likelihood + outputs[carried][0]
     else:  # summed in order, so that the result does not depend on where the blocks end
-        total = torch.cat([smc._log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
+        total = torch.cat([start.log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
-    population = unflatten(outputs[:carried], request.structure)
-    return Stretch(
-        length, population, total, plan.evaluations * length, diagnostics, records, plan.angles
+    population, truncate = (
+        unflatten(outputs[:carried], request.structure),
+        request.engine.settings.truncate,
     )
+    evaluations = plan.evaluations * length
+    return start.after(
+        length, population, total, evaluations, diagnostics, plan.angles, truncate
+    ), records
 
 
 def _warn(cause: object) -> Any:
@@ -255,9 +246,8 @@ def _library_distribution(error: Exception) -> str | None:
     """The distribution of torch's or Pyro's in whose code ``error`` arose, if it did."""
     family = None
     for frame, _ in traceback.walk_tb(error.__traceback__):
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
         owner = frame.f_locals.get("self")
-        if package not in ("torch", "pyro", "pyro_pfx"):
+        if not is_framework(frame.f_globals.get("__name__")):
             family = None
         elif isinstance(owner, torch.distributions.Distribution):
             family = f"{type(owner).__name__}.{frame.f_code.co_name}"

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
+from ..core.origins import is_framework
 from ..core.population import Values
 from ..core.tensors import without_shortcuts
 from ..program.attributes import SCALARS
@@ -26,7 +27,6 @@ from ..program.trace import Potential, StepTrace
 from ..program.weighing import WeightMessenger
 from .numbers import Number, unwrap
 
-_LIBRARIES = ("torch.", "pyro.", "pyro_pfx.")
 _CACHES = frozenset({"_inv", "_cached_x_y", "_validate_args"})
 
 
@@ -65,14 +65,14 @@ class _Transcript(TorchFunctionMode):
         kind = type(value)
         if kind in SCALARS:
             return repr(value)
-        if (number := self._numbers.get(id(value._value if kind is Number else value))) is not None:
+        if (number := self._numbers.get(id(value.value if kind is Number else value))) is not None:
             return number
         if isinstance(value, tuple | list):
             return [self.describe(part) for part in value]
         if kind is dict:
             return [(name, self.describe(part)) for name, part in value.items()]
         if isinstance(value, torch.distributions.Distribution | Transform):
-            self.has_met_user_code |= not kind.__module__.startswith(_LIBRARIES)
+            self.has_met_user_code |= not is_framework(kind.__module__)
             parts = {name: part for name, part in vars(value).items() if name not in _CACHES}
             return kind.__qualname__, self.describe(parts)
         if isinstance(value, Tensor):  # from NumPy, or from nowhere that is known

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arguments import check_positive
-from .population import moments, quantiles
+from .statistics import moments, quantiles
 from .tensors import align
 
 # For all of a value, or for each component along its last dimension. None is not circular.

@@ -70,6 +70,7 @@ class Candidates:
     coarse: Callable[[], Tensor]
     draws: Callable[[], Draws]
     notes: Callable[[], dict[str, Any]]
+    lineage: dict[str, Any] | None = None
 
     @property
     def log_target(self) -> Tensor:
@@ -77,7 +78,7 @@ class Candidates:
         return usable(sum(self.log_densities.values(), self.log_weights))
 
     def population(self, log_weights: Tensor) -> Population:
-        return Population(self.state, log_weights, self.notes())
+        return Population(self.state, log_weights, self.notes(), self.lineage)
 
     @staticmethod
     def joined(pieces: list["Candidates"], count: int) -> "Candidates":
@@ -91,6 +92,7 @@ class Candidates:
             lambda: join([piece.coarse() for piece in pieces]),
             lambda: Draws(**join([piece.draws()._asdict() for piece in pieces])),
             lambda: join([piece.notes() for piece in pieces]),
+            pieces[0].lineage and join([piece.lineage for piece in pieces]),
         )
 
 

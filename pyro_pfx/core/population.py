@@ -8,13 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .internals import version
 from .tensors import (
-    align,
-    as_rows,
-    cast,
     constant,
     gather,
-    is_readable,
     map_nested,
     may_be_nonfinite,
     select,
@@ -33,11 +30,13 @@ class Population:
         log_weights: ``(particles, batch)``.
         notes: Nested dictionaries of ``(particles, batch, ...)`` tensors that follow their
             particles through resampling, unseen by the model.
+        lineage: The filter's own such record, of each particle's ancestor, where it needs one.
     """
 
     state: Values
     log_weights: Tensor
     notes: dict[str, Any] = field(default_factory=dict)
+    lineage: dict[str, Any] | None = None
 
     def __len__(self) -> int:
         return self.log_weights.shape[0]
@@ -49,13 +48,11 @@ class Population:
     @property
     def _normalisation(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """As :func:`normalise` gives it, with None for a total that is known to be one."""
-        version, known = vars(self).get("_known", (None, None))
-        if version != _version(self.log_weights):  # a hook may change them in place
-            self._remember(known := normalise(self.log_weights))
+        seen, known = vars(self).get("_known", (None, None))
+        if seen != version(self.log_weights):  # a hook may change them in place
+            known = normalise(self.log_weights)
+            vars(self)["_known"] = version(self.log_weights), known
         return known
-
-    def _remember(self, normalisation: tuple[Tensor, Tensor, Tensor | None]) -> None:
-        vars(self)["_known"] = _version(self.log_weights), normalisation
 
     @property
     def weights(self) -> Tensor:
@@ -73,23 +70,16 @@ class Population:
         """The effective sample size ``1 / Σ w²``, ``(batch,)``."""
         return effective_size(self.weights)
 
-    def normalised(self) -> "Population":
-        """The same particles with log-weights whose exponentials sum to one."""
-        weights, log_weights, _ = self._normalisation
-        result = self.with_weights(log_weights)
-        result._remember((weights, log_weights, None))
-        return result
-
-    def _with_total(self, log_total: Tensor) -> "Population":
-        """The same particles and shares, with weights that add up to this total."""
-        weights, log_weights, _ = self._normalisation
-        result = self.with_weights(log_weights + log_total)
-        result._remember((weights, log_weights, log_total))
+    def normalised(self, log_total: Tensor | None = None) -> "Population":
+        """The same particles and shares, with weights that sum to one or to this total."""
+        weights, shares, _ = self._normalisation
+        result = self.with_weights(shares if log_total is None else shares + log_total)
+        vars(result)["_known"] = version(result.log_weights), (weights, shares, log_total)
         return result
 
     def with_weights(self, log_weights: Tensor) -> "Population":
         """The same particles under other weights."""
-        return Population(self.state, log_weights, self.notes)
+        return Population(self.state, log_weights, self.notes, self.lineage)
 
     def take(self, index: Tensor, log_weights: Tensor) -> "Population":
         """Copies of the particles that ``index`` names, under the given weights."""
@@ -97,7 +87,10 @@ class Population:
         def copy(value: Tensor) -> Tensor:
             return gather(value, index)
 
-        return Population(map_nested(copy, self.state), log_weights, map_nested(copy, self.notes))
+        state, notes = map_nested(copy, self.state), map_nested(copy, self.notes)
+        return Population(
+            state, log_weights, notes, self.lineage and map_nested(copy, self.lineage)
+        )
 
     def resampled(self, index: Tensor) -> "Population":
         """Equally weighted copies of the particles that ``index`` names, with the same total.
@@ -106,9 +99,10 @@ class Population:
         likelihood consistent (Ścibior and Wood, "Differentiable Particle Filtering without
         Modifying the Forward Pass").
         """
-        return self.take(index, self._equal_weights(index))
+        return self.take(index, self.equal_weights(index))
 
-    def _equal_weights(self, index: Tensor) -> Tensor:
+    def equal_weights(self, index: Tensor) -> Tensor:
+        """Those that :meth:`resampled` gives."""
         log_weights = self.log_weights.new_full(index.shape, -math.log(index.shape[0]))
         if self.log_weights.requires_grad:
             log_weights = log_weights + gradient_only(gather(self._normalisation[1], index))
@@ -126,16 +120,13 @@ class Population:
             map_nested(choose, self.state, other.state),
             choose(self.log_weights, other.log_weights),
             map_nested(choose, self.notes, other.notes),
+            self.lineage and other.lineage and map_nested(choose, self.lineage, other.lineage),
         )
 
     def detach(self) -> "Population":
         """The same population, cut from the autograd graph."""
         state, notes = (map_nested(Tensor.detach, part) for part in (self.state, self.notes))
         return Population(state, self.log_weights.detach(), notes)
-
-
-def _version(value: Tensor) -> int:
-    return 0 if value.is_inference() else value._version
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -180,48 +171,3 @@ def gradient_only(log_value: Tensor) -> Tensor:
     """Zeros that have the gradient of ``log_value`` wherever it is finite."""
     finite = torch.where(log_value.isfinite(), log_value, 0.0)
     return finite - finite.detach()
-
-
-def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The weighted mean and variance over dimension 0."""
-    if not value.is_floating_point():
-        value = value.to(weights.dtype)
-    weights = align(cast(weights, value.dtype), value)
-    if 1 < value.shape[-1] < 8 and value.stride(-1) == 1 and is_readable(value):
-        # Torch is much faster along the particles than along so few components.
-        value = value.movedim(0, -1).contiguous().movedim(-1, 0)
-    rough = (weights * value).sum(0)
-    if may_be_nonfinite(rough):  # a particle of zero weight may hold anything
-        value = torch.where(weights > 0, value, 0.0)
-        rough = (weights * value).sum(0)
-    # A second pass about the rough mean keeps float32 accurate far from zero.
-    rough = rough.detach()
-    offset = value - rough
-    weighted = weights * offset
-    shift = weighted.sum(0)
-    variance = weighted.mul_(offset).sum(0).addcmul(shift, shift, value=-1)
-    return rough + shift, variance.clamp(min=0)
-
-
-def quantiles(value: Tensor, weights: Tensor, levels: list[float]) -> Tensor:
-    """Weighted quantiles over dimension 0, element by element, stacked in its place."""
-    ordered, order = value.detach().sort(0)
-    mass = align(weights, value).expand_as(value).gather(0, order).cumsum(0, dtype=torch.float64)
-    ranks = [((mass < level * mass[-1]) | (mass == 0)).sum(0) for level in levels]
-    return ordered.gather(0, torch.stack(ranks))
-
-
-def count_distinct(population: Population) -> Tensor:
-    """How many different states each filter holds, ``(batch,)``, by a 64-bit hash of each."""
-    code = torch.zeros_like(population.log_weights, dtype=torch.int64)
-    for value in population.state.values():
-        bits = (as_rows(value.detach()).double() + 0.0).view(torch.int64)
-        place = torch.arange(bits.shape[-1], device=bits.device)
-        code = _scramble(code + _scramble(_scramble(bits) + place).sum(-1))
-    ordered = code.sort(0).values
-    return 1 + (ordered[1:] != ordered[:-1]).sum(0)
-
-
-def _scramble(bits: Tensor) -> Tensor:
-    bits = (bits ^ ((bits >> 32) & 0xFFFFFFFF)) * 0x2545F4914F6CDD1D
-    return bits ^ ((bits >> 32) & 0xFFFFFFFF)

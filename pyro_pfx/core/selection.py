@@ -35,6 +35,16 @@ def _from_ends(ends: Tensor, count: int) -> Tensor:
     return marks[:-batch].view(count, batch).cumsum_(0)
 
 
+def inverse_cdf(weights: Tensor, points: Tensor) -> Tensor:
+    """For each of ``points`` in [0, 1), the index along dimension 0 whose share holds it.
+
+    The other dimensions hold independent distributions, over which ``points`` may broadcast.
+    """
+    points = points.double().expand(len(points), *weights.shape[1:])
+    columns = (value.reshape(len(value), -1).contiguous() for value in (weights.detach(), points))
+    return locate(*columns, len(points)).reshape(points.shape)
+
+
 @_replaceable
 def locate(weights: Tensor, points: Tensor, count: int) -> Tensor:
     """The particle whose share of the unit interval holds each of ``count`` points."""

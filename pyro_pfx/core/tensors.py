@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import whole
+
 FEW = 2**14  # up to this many elements, calling an operation costs about as much as its work
 _shortcuts = True
 
@@ -61,8 +63,8 @@ def is_plainly_above(value: Tensor, bound: float) -> bool:
     """True only if it is free to see that every element exceeds ``bound``."""
     if not is_readable(value):
         return False
-    base = value._base  # most often a single number that was expanded
-    value = base if base is not None and base.dim() == 0 else unexpanded(value)
+    base = whole(value)  # most often a single number that was expanded
+    value = base if base.dim() == 0 else unexpanded(value)
     count = value.numel()
     return count == 0 or (value if count == 1 else value.min()).item() > bound
 
@@ -72,11 +74,6 @@ def is_part_of(value: Any, sources: Iterable[Any]) -> bool:
     if not isinstance(value, Tensor):
         return False
     return any(isinstance(source, Tensor) and whole(source) is whole(value) for source in sources)
-
-
-def whole(view: Tensor) -> Tensor:
-    """The tensor whose memory ``view`` shows."""
-    return view if view._base is None else view._base
 
 
 def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..core.tensors import may_hold, unexpanded
+from .internals import as_given
 
 Formula = Callable[[Any, Tensor], Tensor]
 
@@ -63,11 +64,6 @@ def log_chances(probs: Tensor | None, logits: Tensor | None) -> tuple[Tensor, Te
     return _log(probs), (-probs.masked_fill(certain, 0)).log1p().masked_fill(certain, -math.inf)
 
 
-def _as_given(fn: Any) -> tuple[Any, Any]:
-    """``probs`` or ``logits``, as given. Torch derives each from the other with a loss."""
-    return (fn.probs, None) if fn._param is vars(fn).get("probs") else (None, fn.logits)
-
-
 def _poisson(fn: Any, count: Tensor) -> Tensor:
     rate = widened(fn.rate)
     result = _log_power(_log(rate), count) - rate - (count + 1).lgamma()
@@ -75,7 +71,7 @@ def _poisson(fn: Any, count: Tensor) -> Tensor:
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
-    success, failure = log_chances(*_as_given(fn))
+    success, failure = log_chances(*as_given(fn))
     return _log_power(success, value) + _log_power(failure, 1 - value)
 
 
@@ -95,7 +91,7 @@ def _out_of(total: Tensor, count: Tensor, log_order: Callable[[Tensor, Tensor], 
 
 
 def _binomial(fn: Any, count: Tensor) -> Tensor:
-    success, failure = log_chances(*_as_given(fn))
+    success, failure = log_chances(*as_given(fn))
     return _out_of(
         fn.total_count,
         count,
@@ -119,7 +115,7 @@ def _until(size: Tensor, success: Tensor, failure: Tensor, count: Tensor) -> Ten
 
 
 def _negative_binomial(fn: Any, count: Tensor) -> Tensor:
-    return _until(widened(fn.total_count), *log_chances(*_as_given(fn)), count)
+    return _until(widened(fn.total_count), *log_chances(*as_given(fn)), count)
 
 
 def _gamma_poisson(fn: Any, count: Tensor) -> Tensor:
@@ -128,7 +124,7 @@ def _gamma_poisson(fn: Any, count: Tensor) -> Tensor:
 
 
 def _categorical(fn: Any, value: Tensor) -> Tensor:
-    probs, logits = _as_given(fn)
+    probs, logits = as_given(fn)
     index, table = torch.broadcast_tensors(
         value.long().unsqueeze(-1), logits if probs is None else probs
     )
@@ -137,17 +133,17 @@ def _categorical(fn: Any, value: Tensor) -> Tensor:
 
 
 def _one_hot(fn: Any, value: Tensor) -> Tensor:
-    return _categorical(fn._categorical, value.argmax(-1))
+    return _categorical(fn, value.argmax(-1))
 
 
 def log_shares(categorical: Any) -> Tensor:
     """Normalised again, since a count would multiply the rounding error of their sum."""
-    probs, logits = _as_given(categorical)
+    probs, logits = as_given(categorical)
     return (_log(widened(probs, 1)) if logits is None else widened(logits, 1)).log_softmax(-1)
 
 
 def _multinomial(fn: Any, counts: Tensor) -> Tensor:
-    each = _log_power(log_shares(fn._categorical), counts) - (counts + 1).lgamma()
+    each = _log_power(log_shares(fn), counts) - (counts + 1).lgamma()
     return each.sum(-1) + (counts.sum(-1) + 1).lgamma()
 
 

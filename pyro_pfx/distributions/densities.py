@@ -11,6 +11,7 @@ from torch.distributions import Independent, LowRankMultivariateNormal, Multivar
 
 from ..core.tensors import may_hold
 from . import counts, normal
+from .internals import compact_scale_tril, own_mask
 from .parameters import first_float, invalid_parameters, map_parameters, masked_parts
 from .supports import Distribution, any_last, core, outside_support, stand_in
 
@@ -46,10 +47,10 @@ def log_density(
         dims = fn.reinterpreted_batch_ndims
         return inner.flatten(-dims).sum(-1) if dims else inner
     if isinstance(fn, MaskedDistribution):
-        if fn._mask is False:
+        if own_mask(fn) is False:
             return torch.zeros(fn.batch_shape, device=value.device)
         inner = log_density(fn.base_dist, value, missing, validate=validate)
-        return inner if fn._mask is True else torch.where(fn._mask, inner, 0.0)
+        return inner if own_mask(fn) is True else torch.where(own_mask(fn), inner, 0.0)
 
     event_dim = len(fn.event_shape)
     if missing is not None and isinstance(fn, _ELLIPTICAL):
@@ -178,7 +179,7 @@ def has_marginals(fn: Distribution) -> bool:
 def _elliptical_marginal(fn: Distribution, value: Tensor, missing: Tensor) -> Tensor:
     """Giving the missing elements unit variance and no residual keeps every shape fixed."""
     present = ~missing
-    factor = getattr(fn, "_unbroadcasted_scale_tril", None)
+    factor = compact_scale_tril(fn)
     factor = (fn.scale_tril if factor is None else factor).double()
     kept = present.unsqueeze(-1) & present.unsqueeze(-2)
     identity = torch.eye(value.shape[-1], dtype=factor.dtype, device=factor.device)

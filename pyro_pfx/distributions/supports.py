@@ -27,6 +27,7 @@ from torch.distributions import (
 
 from ..core.tensors import may_hold
 from .counts import FORMULAS
+from .internals import own_mask
 from .normal import as_normal
 
 # Distributions are typed loosely: Pyro's, torch's and users' own share no useful base class.
@@ -57,10 +58,10 @@ def mask_of(fn: Distribution) -> Tensor | bool:
     inner = mask_of(fn.base_dist)
     if isinstance(fn, Independent):
         return inner
-    if isinstance(fn._mask, bool):
-        return fn._mask & inner
+    if isinstance(mask := own_mask(fn), bool):
+        return mask & inner
     missing = len(core(fn).batch_shape) - len(fn.batch_shape)
-    return fn._mask.reshape(fn._mask.shape + (1,) * missing) & inner
+    return mask.reshape(mask.shape + (1,) * missing) & inner
 
 
 def is_delta(fn: Distribution) -> bool:

@@ -3,19 +3,20 @@
 import copy
 import weakref
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.population import Population
-from ..program.attributes import SCALARS, Path, Snapshot, describe, namespace
-from ..program.inputs import widest
+from ..program.attributes import SCALARS, Path, Snapshot, assign, describe, follow
+from ..program.inputs import Row, widest
 from ..program.program import Step
-
-if TYPE_CHECKING:
-    from ..filter import SMCFilter
+from .carry import Carry
+from .engine import Engine
 
 FORMAT = "pyro_pfx.SMCFilter"
 VERSION = 1
@@ -35,30 +36,44 @@ _FIELDS = (
 _written_by_model: dict[int, dict[Path, None]] = {}
 
 
-def written_attributes(model: Any) -> dict[Path, None]:
-    """The paths that ``init`` has set on this model, shared by all its filters.
+class Written:
+    """Which attributes of the model, guide and resampler ``init`` and ``step`` have written."""
 
-    From the second run on it sets them to what they are already, which cannot be seen.
-    """
-    if id(model) not in _written_by_model:
-        try:
-            weakref.finalize(model, _written_by_model.pop, id(model), None)
-        except TypeError:  # it has slots
-            return {}
-    return _written_by_model.setdefault(id(model), {})
+    def __init__(self, model: Any) -> None:
+        self.baseline: Snapshot | None = None  # after init
+        # Those that init sets are shared by all filters of a model, because from its second run
+        # on it sets them to what they are already, which cannot be seen.
+        self.paths: dict[Path, None] = {}
+        with suppress(TypeError):  # it has slots
+            if id(model) not in _written_by_model:
+                weakref.finalize(model, _written_by_model.pop, id(model), None)
+            self.paths = _written_by_model.setdefault(id(model), {})
+
+    def start(self, before: Snapshot, after: Snapshot | None) -> None:
+        self.baseline = after
+        self.paths.update(dict.fromkeys(() if after is before else before.changes()))
+
+    def read(self, roots: dict[str, Any]) -> dict[Path, Any]:
+        assert self.baseline is not None
+        changed = self.paths | dict.fromkeys(self.baseline.changes())
+        outermost = (
+            path for path in changed if not any(path[:end] in changed for end in range(len(path)))
+        )
+        return _read(roots, outermost)
 
 
-def _settings(smc: "SMCFilter") -> dict[str, Any]:
+def _settings(engine: Engine) -> dict[str, Any]:
     """What has to match for the checkpoint to mean the same thing."""
+    model, guide, layout, *_ = engine.program
     return {
-        "model": type(smc.model).__name__,
-        "guide": None if smc.guide is None else type(smc.guide).__name__,
-        "resampler": type(smc.resampler).__name__,
-        "lag": smc.resampler.lag,
-        "num_particles": smc.num_particles,
-        "batch_size": smc.batch_size,
-        "max_plate_nesting": smc.max_plate_nesting,
-        "ess_threshold": smc.ess_threshold,
+        "model": type(model).__name__,
+        "guide": None if guide is None else type(guide).__name__,
+        "resampler": type(engine.resampler).__name__,
+        "lag": engine.resampler.lag,
+        "num_particles": layout.particles,
+        "batch_size": layout.batch_size,
+        "max_plate_nesting": layout.plates,
+        "ess_threshold": engine.settings.ess_threshold,
     }
 
 
@@ -73,41 +88,29 @@ def _resampler_arguments(resampler: Any, prefix: str = "resampler.") -> dict[str
     return found
 
 
-def save(smc: "SMCFilter") -> dict[str, Any]:
-    population = smc._population()
-    attributes = _attributes(smc)
+def save(engine: Engine, carry: Carry, written: Written) -> dict[str, Any]:
+    population, attributes = carry.population, written.read(engine.roots)
     fixed = {
         name: value
-        for name, value in _resampler_arguments(smc.resampler).items()
+        for name, value in _resampler_arguments(engine.resampler).items()
         if name not in {describe(path) for path in attributes}
     }
     return {
         "format": FORMAT,
         "version": VERSION,
-        "settings": _settings(smc) | fixed,
-        "key": smc._key,
-        "steps": smc._steps,
-        "log_likelihood": _plain(smc._log_likelihood, "the log-likelihood"),
-        "evaluations": smc._evaluations,
-        "diagnostics": _plain(smc._diagnostics, "the diagnostics"),
+        "settings": _settings(engine) | fixed,
+        "key": carry.key,
+        "steps": carry.number,
+        "log_likelihood": _plain(carry.log_likelihood, "the log-likelihood"),
+        "evaluations": carry.evaluations,
+        "diagnostics": _plain(carry.diagnostics, "the diagnostics"),
         "population": _plain(
             [population.state, population.log_weights, population.notes], "the state"
         ),
         "attributes": attributes,
-        "angles": _plain(sorted(smc._angles, key=repr), "the state's keys"),
-        "past": [_save_step(step, list(attributes)) for step in smc._past],
+        "angles": _plain(sorted(carry.angles, key=repr), "the state's keys"),
+        "past": [_save_step(step, list(attributes)) for step in carry.past],
     }
-
-
-def _attributes(smc: "SMCFilter") -> dict[Path, Any]:
-    """What ``init`` and ``step`` have written on the model, the guide and the resampler."""
-    assert smc._baseline is not None
-    changed = smc._written | dict.fromkeys(smc._baseline.changes())
-    return _read(smc._roots, [path for path in changed if not _is_inside(path, changed)])
-
-
-def _is_inside(path: Path, paths: Any) -> bool:
-    return any(path[:length] in paths for length in range(1, len(path)))
 
 
 def _save_step(step: Step, paths: list[Path]) -> dict[str, Any]:
@@ -121,43 +124,21 @@ def _save_step(step: Step, paths: list[Path]) -> dict[str, Any]:
     return {"number": step.number, "arguments": arguments, "attributes": attributes}
 
 
-def _part(owner: Any, key: Any) -> Any:
-    container = namespace(owner)
-    is_slot = container is None or (container is not owner and key not in container)
-    return getattr(owner, key) if is_slot else container[key]
-
-
-def _follow(roots: dict[str, Any], path: Path) -> Any:
-    owner: Any = roots
-    for key in path:
-        owner = _part(owner, key)
-    return owner
-
-
-def _read(roots: dict[str, Any], paths: list[Path]) -> dict[Path, Any]:
+def _read(roots: dict[str, Any], paths: Iterable[Path]) -> dict[Path, Any]:
     values = {}
     for path in paths:
-        try:
-            value = _follow(roots, path)
-        except (AttributeError, LookupError):
-            continue  # not set yet
-        values[path] = _plain(value, describe(path))
+        with suppress(AttributeError, LookupError):  # not set yet
+            values[path] = _plain(follow(roots, path), describe(path))
     return values
 
 
 def _write(roots: dict[str, Any], attributes: dict[Path, Any]) -> None:
     for path, saved in attributes.items():
         try:
-            owner = _follow(roots, path[:-1])
+            assign(roots, path, _revived(saved))
         except (AttributeError, LookupError):
-            raise ValueError(
-                f"the checkpoint sets {describe(path)}, which has no place here"
-            ) from None
-        container = namespace(owner)
-        if container is None:
-            setattr(owner, path[-1], _revived(saved))
-        else:
-            container[path[-1]] = _revived(saved)
+            message = f"the checkpoint sets {describe(path)}, which has no place here"
+            raise ValueError(message) from None
 
 
 def _plain(value: Any, what: str) -> Any:
@@ -193,7 +174,7 @@ def _revived(value: Any) -> Any:
     return copy.deepcopy(value)
 
 
-def _check(smc: "SMCFilter", saved: Any) -> None:
+def _check(engine: Engine, saved: Any) -> None:
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise ValueError("this is not a checkpoint from SMCFilter.state_dict()")
     if saved.get("version") != VERSION:
@@ -203,7 +184,7 @@ def _check(smc: "SMCFilter", saved: Any) -> None:
         )
     if absent := [name for name in _FIELDS if name not in saved]:
         raise ValueError(f"the checkpoint is incomplete: it lacks {absent}")
-    here = _settings(smc) | _resampler_arguments(smc.resampler)
+    here = _settings(engine) | _resampler_arguments(engine.resampler)
     differences = [
         f"{name} is {value!r} there and {here[name]!r} here"
         for name, value in saved["settings"].items()
@@ -213,10 +194,10 @@ def _check(smc: "SMCFilter", saved: Any) -> None:
         raise ValueError(f"the checkpoint does not match this filter: {'; '.join(differences)}")
 
 
-def _home(smc: "SMCFilter", model: Snapshot) -> torch.device | None:
+def _home(present: Carry, model: Snapshot) -> torch.device | None:
     """The device that the filter will run on, if anything shows it."""
-    if smc._steps >= 0:
-        return smc._like.device
+    if present.number >= 0:
+        return present.population.log_weights.device
     if (held := widest(model.tensors)) is not None:
         return next((value for value in model.tensors if not value.is_cpu), held).device
     default = torch.get_default_device()
@@ -234,25 +215,24 @@ def _moved(saved: Any, source: torch.device, target: torch.device | None) -> Any
     return saved
 
 
-def load(smc: "SMCFilter", saved: dict[str, Any]) -> None:
-    _check(smc, saved)
-    before, past = Snapshot(smc._roots), []
-    saved = _moved(saved, saved["population"][1].device, _home(smc, before))
+def load(engine: Engine, saved: dict[str, Any], present: Carry, written: Written) -> Carry:
+    _check(engine, saved)
+    roots, past = engine.roots, []
+    before = Snapshot(roots)
+    saved = _moved(saved, saved["population"][1].device, _home(present, before))
     try:
         population = Population(*_revived(saved["population"]))
         for entry in saved["past"]:
-            _write(smc._roots, entry["attributes"])
+            _write(roots, entry["attributes"])
             args, kwargs, subsamples = _revived(entry["arguments"])
-            past.append(smc._new_step(entry["number"], args, kwargs))
+            past.append(engine.program.step(entry["number"], Row(args, kwargs), Snapshot(roots)))
             past[-1].subsamples = subsamples
-        _write(smc._roots, saved["attributes"])
+        _write(roots, saved["attributes"])
     except BaseException:
         before.restore()
         raise
-    smc._key, smc._steps, smc._past = saved["key"], saved["steps"], tuple(past)
-    smc._log_likelihood = saved["log_likelihood"].clone()
-    smc._evaluations, smc._diagnostics = saved["evaluations"], _revived(saved["diagnostics"])
-    smc._baseline = Snapshot(smc._roots)
-    smc._written.update(dict.fromkeys(saved["attributes"]))
-    smc._angles = frozenset(saved.get("angles", ()))
-    smc._install(population)
+    written.baseline = Snapshot(roots)
+    written.paths.update(dict.fromkeys(saved["attributes"]))
+    names = ("key", "steps", "log_likelihood", "evaluations", "diagnostics")
+    carry = Carry(population, *(_revived(saved[name]) for name in names))
+    return carry._replace(angles=frozenset(saved.get("angles", ())), past=tuple(past))

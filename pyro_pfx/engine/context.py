@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,16 @@ from ..program.trace import StepTrace
 
 # Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
 _PIECE = 2**20
+_LINEAGE = ("ancestors", "sites")
+
+
+class Lineage(NamedTuple):
+    """Asks a step to record each particle's ``ancestors``: its parent's place in the last step."""
+
+    sites: bool = False  # and the values of its latent sites
+    in_notes: bool = (
+        False  # for a hook that builds populations by hand, and so passes only notes on
+    )
 
 
 class _Centres(Source):
@@ -39,22 +49,19 @@ class StepContext:
 
     def __init__(
         self,
-        step: Step,
+        steps: tuple[Step, ...],
         parents: Population,
         trace: StepTrace,
         ess_threshold: float,
-        past: tuple[Step, ...] = (),
-        keep_sites: bool = False,
+        lineage: Lineage | None,
     ) -> None:
-        self.parents = parents
-        self.is_init = step.number == 0
-        self.observed = trace.observed
+        """``steps`` ends with this one, and ``trace`` is its first run."""
+        self.steps, self.parents, self.observed = steps, parents, trace.observed
+        self.is_init = steps[-1].number == 0
         self.diagnostics: dict[str, Tensor] = {}
         self.evaluations = len(parents)
         self.traces = [trace]  # the first and the latest run, to explain a failure
-        self._steps = (*past, step)
-        self._ess_threshold = ess_threshold
-        self._keep_sites = keep_sites
+        self._ess_threshold, self._lineage = ess_threshold, lineage
         self._piece = max(len(parents), _PIECE // parents.log_weights.shape[1])
 
     @cached_property
@@ -67,7 +74,7 @@ class StepContext:
 
     @property
     def time(self) -> Tensor:
-        step, like = self._steps[-1], self.parents.log_weights
+        step, like = self.steps[-1], self.parents.log_weights
         return like.new_full((), step.number) if step.clock is None else step.clock.to(like.dtype)
 
     def proposed(self, *, density: bool = False) -> Candidates:
@@ -75,15 +82,36 @@ class StepContext:
 
     def population(self) -> Population:
         """The particles as the model's step left them."""
-        trace, notes = self.traces[0], self.parents.notes
-        if self._keep_sites:
-            notes = notes | _site_values(trace)
-        carried = self.parents.log_weights
+        trace, carried = self.traces[0], self.parents.log_weights
+        notes, lineage = self._record(trace, None)
+        notes = self.parents.notes | notes
         if is_readable(carried):  # the total is needed anyway, and shows any NaN
-            population = Population(trace.state, trace.plain_sum(carried), notes)
+            population = Population(trace.state, trace.plain_sum(carried), notes, lineage)
             if not may_be_nonfinite(population.log_total):
                 return population
-        return Population(trace.state, trace.weigh(carried), notes)
+        return Population(trace.state, trace.weigh(carried), notes, lineage)
+
+    def lineage_of(self, population: Population) -> dict[str, Any]:
+        """What was recorded of one of this step's populations; nothing if the hook dropped it."""
+        if self._lineage and self._lineage.in_notes:
+            return {key: note for key, note in population.notes.items() if key in _LINEAGE}
+        return population.lineage or {}
+
+    def without_lineage(self, population: Population) -> Population:
+        hidden = _LINEAGE if self._lineage and self._lineage.in_notes else ()
+        notes = {key: note for key, note in population.notes.items() if key not in hidden}
+        return Population(population.state, population.log_weights, notes)
+
+    def _record(self, trace: StepTrace, origins: Tensor | None) -> tuple[Any, Any]:
+        """The lineage of a run's particles, as further notes or else by itself."""
+        if self._lineage is None:
+            return {}, None
+        own = own_index(self.parents.log_weights)
+        record: dict[str, Any] = {"ancestors": own if origins is None else origins}
+        if self._lineage.sites:
+            sites = trace.sites.items()
+            record["sites"] = {name: site.values for name, site in sites if site.kind != "delta"}
+        return (record, None) if self._lineage.in_notes else ({}, record)
 
     def is_due(self, ess: Tensor) -> Tensor:
         if self._ess_threshold == 1:
@@ -125,7 +153,7 @@ class StepContext:
         fixed: Mapping[str, Tensor],
         log_weights: Tensor | None = None,
     ) -> Candidates:
-        step, given = self._steps[-1 - back], Source(free, fixed)
+        step, given = self.steps[-1 - back], Source(free, fixed)
         trace = self._rerun(step, parents, given, len(self.parents), log_weights)
         return self._candidates(trace, None, density=True)
 
@@ -134,8 +162,7 @@ class StepContext:
     ) -> StepTrace:
         self.evaluations += count
         self.traces[1:] = []
-        shown = None if log_weights is None else step.layout.outward(log_weights)
-        self.traces.append(step.rerun(parents, given, count, shown))
+        self.traces.append(step.rerun(parents, given, count, log_weights))
         return self.traces[-1]
 
     def _evaluate(self, origins: Tensor | None, given: Source, density: bool) -> Candidates:
@@ -143,7 +170,7 @@ class StepContext:
         if origins is not None:
             parents = {key: gather(value, origins) for key, value in parents.items()}
             log_weights = gather(log_weights, origins)
-        trace = self._rerun(self._steps[-1], parents, given, len(log_weights), log_weights)
+        trace = self._rerun(self.steps[-1], parents, given, len(log_weights), log_weights)
         return self._candidates(trace, origins, density)
 
     def _evaluate_in_pieces(self, origins: Tensor, given: Source, density: bool) -> Candidates:
@@ -171,20 +198,19 @@ class StepContext:
             masks = (site.is_coarse() for site in trace.sites.values())
             return reduce(torch.logical_or, (m for m in masks if m is not None), zeros.bool())
 
+        recorded, lineage = self._record(trace, origins)
+
         def notes() -> dict[str, Any]:
             inherited = self.parents.notes
             if inherited:
                 index = own_index(zeros) if origins is None else origins
                 inherited = map_nested(lambda value: gather(value, index), inherited)
-            return inherited | (_site_values(trace) if self._keep_sites else {})
+            return inherited | recorded
 
         log_weights = trace.weigh(zeros) if trace.potentials else zeros.clone()
-        return Candidates(trace.state, log_weights, densities, coarse, lambda: _draws(trace), notes)
-
-
-def _site_values(trace: StepTrace) -> dict[str, Any]:
-    sites = {name: site.values for name, site in trace.sites.items() if site.kind != "delta"}
-    return {"sites": sites}
+        return Candidates(
+            trace.state, log_weights, densities, coarse, lambda: _draws(trace), notes, lineage
+        )
 
 
 def _draws(trace: StepTrace) -> Draws:

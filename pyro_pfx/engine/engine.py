@@ -1,7 +1,8 @@
-"""One step of filtering as a pure function: model, then hook."""
+"""The particle filter's loop. :meth:`Engine.advance` is the whole algorithm."""
 
 import math
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -10,93 +11,148 @@ from torch import Tensor
 from ..core.circle import Period, Periods, with_angles
 from ..core.hook import Resampler, only_where
 from ..core.population import Population
+from ..core.randomness import in_stream
 from ..core.tensors import holds, may_be_nonfinite, may_hold
+from ..program import checks
+from ..program.attributes import Snapshot
 from ..program.failures import explain, is_broken
-from ..program.program import Step
-from ..program.trace import StepTrace
-from .context import StepContext
-
-# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
-Record = dict[tuple[str, Any], Tensor]
+from ..program.inputs import Row
+from ..program.program import Program, Step
+from .carry import Carry
+from .context import Lineage, StepContext
 
 
 class Settings(NamedTuple):
     """The filter's options that shape a step."""
 
-    ess_threshold: float
-    gradient: str
-    on_failure: str
-    keep_history: bool
-    keep_sites: bool = False
-    circular: tuple[tuple[Hashable, Period], ...] = ()  # as declared
-    angles: frozenset[Hashable] = frozenset()  # the keys that have held a circular site
+    ess_threshold: float = 0.5
+    gradient: str = "score"
+    on_failure: str = "raise"
+    truncate: int | None = None
+    keep_history: bool = False
+    circular: tuple[tuple[Hashable, Period], ...] = ()
+    lineage: Lineage | None = None
+
+    def periods(self, angles: frozenset[Hashable]) -> Periods:
+        return with_angles(dict(self.circular), angles) if self.circular or angles else {}
+
+    def failures(self, log_increment: Tensor) -> Tensor | None:
+        """Which filters the caller has to hear about, or None if there are none."""
+        if not may_be_nonfinite(log_increment):
+            return None
+        goes_on = self.on_failure == "continue"
+        failed = is_broken(log_increment) if goes_on else ~log_increment.isfinite()
+        return failed if holds(failed) else None
 
 
-class Advance(NamedTuple):
-    """A step taken but not yet accepted."""
+class Info(NamedTuple):
+    """What a step reports. With ``Settings.lineage``, both populations know their ancestors."""
 
     weighted: Population  # what the step's estimates come from
-    following: Population  # what the next step starts from
+    resampled: Population  # what the next step starts from
     log_increment: Tensor
+    angles: frozenset[Hashable]  # the keys that have held a circular site so far
     context: StepContext
 
     @property
-    def angles(self) -> set[Hashable]:
-        return self.context.traces[0].angles
-
-    def periods(self, settings: Settings) -> Periods:
-        if not (settings.circular or settings.angles or self.angles):
-            return {}
-        return with_angles(dict(settings.circular), settings.angles | self.angles)
-
-    def failure(self, label: str, log_increment: Tensor | None = None) -> ValueError:
-        total = self.log_increment if log_increment is None else log_increment
-        return explain(label, self.context.traces, self.context.parents.log_weights, total)
+    def log_weights(self) -> Tensor:
+        """Those of ``weighted``, and -inf in a filter that has died."""
+        return self.weighted.log_weights.masked_fill(self.log_increment == -math.inf, -math.inf)
 
 
-class Stretch(NamedTuple):
-    """Where one or more successful steps leave the filter."""
+@dataclass(frozen=True)
+class Engine:
+    """A filter without a state: each step takes a carry and returns the next."""
 
-    length: int
-    population: Population
-    log_likelihood: Tensor
-    evaluations: int
-    diagnostics: dict[str, Tensor]
-    records: Record  # stacked over the steps
-    angles: set[Hashable]
+    program: Program
+    resampler: Resampler
+    settings: Settings
+
+    def advance(self, carry: Carry, step: Step) -> Info:
+        """One step of the particle filter. It changes nothing, so that it can be traced."""
+        hook, settings, parents = self.resampler, self.settings, carry.population
+
+        # Propose: draw each particle's sites, and multiply its weight by the step's potentials.
+        trace = step.run(parents.state, log_weights=parents.log_weights if step.number else None)
+        if step.number == 0:
+            parents = Population({}, trace.equal_weights(step.held))
+        steps = (*carry.past, step)
+        context = StepContext(steps, parents, trace, settings.ess_threshold, settings.lineage)
+        with torch.set_grad_enabled(self.program.differentiable and torch.is_grad_enabled()):
+            proposed = context.population()
+
+            # Improve: the hook may move the particles. Their total weight is the likelihood.
+            improved = _checked(hook.improve(proposed, context), proposed, hook)
+            log_increment = _log_increment(proposed, improved, context)
+            weighted = resampled = improved.normalised()
+
+            # Resample the filters whose effective sample size is low.
+            is_untouched = step.number == 0 and trace.observed is False and not trace.guided
+            if settings.ess_threshold > 0 and not is_untouched:
+                resampled = _resample(weighted, hook, context, settings)
+            if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
+                dead = log_increment == -math.inf
+                resampled = resampled.with_weights(
+                    resampled.log_weights.masked_fill(dead, -math.inf)
+                )
+        return Info(weighted, resampled, log_increment, carry.angles | trace.angles, context)
+
+    def init(self, key: int, row: Row) -> tuple[Carry, Info]:
+        """Start from the model's ``init``."""
+        before = Snapshot(self.roots)
+        return self._take(Carry.empty(self.program.layout, key), self.program.init(row, before))
+
+    def step(self, carry: Carry, row: Row, failure: Tensor | None = None) -> tuple[Carry, Info]:
+        """Take the next step. If it raises, the model is as it was.
+
+        ``failure`` is the increment of a compiled attempt that failed, and has to be explained.
+        """
+        before = Snapshot.of(self.roots, carry.attributes)
+        return self._take(carry, self.program.step(carry.number + 1, row, before), failure)
+
+    @property
+    def roots(self) -> dict[str, Any]:
+        """The user's objects, whose attributes a step may change."""
+        return self.program.roots | {"resampler": self.resampler}
+
+    def _take(self, carry: Carry, step: Step, failure: Tensor | None = None) -> tuple[Carry, Info]:
+        def attempt() -> tuple[Info, Snapshot]:
+            info = self.advance(carry, step)
+            total, context = info.log_increment if failure is None else failure, info.context
+            if self.settings.failures(total) is not None:
+                raise explain(step.label, context.traces, context.parents.log_weights, total)
+            after = Snapshot.of(step.before.roots, step.before)
+            if after is not step.before:
+                checks.warn_of_stray_particles(step)
+            if step.number & (step.number - 1) == 0:  # now and then is enough
+                checks.warn_of_rounding(context.traces[0])
+            return info, after
+
+        info, after = in_stream(carry.key, step.number, attempt, step.before.restore)
+        lag, context = self.resampler.lag, info.context
+        following = carry.after(
+            1,
+            context.without_lineage(info.resampled),
+            carry.log_likelihood.to(info.log_increment.device) + info.log_increment,
+            context.evaluations,
+            context.diagnostics,
+            info.angles,
+            self.settings.truncate,
+        )
+        past = () if lag == 1 else (*carry.past, step)[0 if lag is None else 1 - lag :]
+        return following.remembering(past, after), info
 
 
-def advance(
-    step: Step,
-    parents: Population,
-    trace: StepTrace,
-    hook: Resampler,
-    settings: Settings,
-    past: tuple[Step, ...] = (),
-) -> Advance:
-    """Weigh the ``trace`` of running ``step`` from ``parents``, and apply the hook."""
-    context = StepContext(step, parents, trace, settings.ess_threshold, past, settings.keep_sites)
-    proposed = context.population()
-    improved = _checked(hook.improve(proposed, context), proposed, hook)
-    log_increment = improved.log_total
+def _log_increment(proposed: Population, improved: Population, context: StepContext) -> Tensor:
+    total, trace = improved.log_total, context.traces[0]
     if improved is not proposed and may_be_nonfinite(proposed.log_total):
         # A hook must not hide the model's NaN.
-        log_increment = torch.where(
-            is_broken(proposed.log_weights.amax(0)), math.nan, log_increment
-        )
+        total = torch.where(is_broken(proposed.log_weights.amax(0)), math.nan, total)
     if trace.observed is not True and not trace.guided:  # exactly zero, not a rounding error
-        total = log_increment.detach()
-        is_rounding = (total.abs() < 128 * torch.finfo(total.dtype).eps) & (trace.observed ^ True)
-        log_increment = log_increment - torch.where(is_rounding, total, 0.0)
-    weighted = following = improved.normalised()
-
-    untouched = step.number == 0 and trace.observed is False and not trace.guided
-    if settings.ess_threshold > 0 and not untouched:
-        following = _resample(weighted, hook, context, settings)
-    if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
-        dead = log_increment == -math.inf
-        following = following.with_weights(torch.where(dead, -math.inf, following.log_weights))
-    return Advance(weighted, following, log_increment, context)
+        error = total.detach()
+        is_rounding = (error.abs() < 128 * torch.finfo(error.dtype).eps) & (trace.observed ^ True)
+        total = total - torch.where(is_rounding, error, 0.0)
+    return total
 
 
 def _resample(
@@ -112,22 +168,11 @@ def _resample(
 
 
 def _checked(result: Any, given: Population, hook: Resampler) -> Population:
-    if result is given:
-        return given
     if not isinstance(result, Population):
         raise TypeError(f"{hook!r} returned {type(result).__name__}, not a Population")
-    if result.log_weights.shape != given.log_weights.shape:
+    if result is not given and result.log_weights.shape != given.log_weights.shape:
         raise ValueError(
             f"{hook!r} returned log-weights of shape {tuple(result.log_weights.shape)}, "
             f"not {tuple(given.log_weights.shape)}"
         )
     return result
-
-
-def failures(log_increment: Tensor, settings: Settings) -> Tensor | None:
-    """Which filters the caller has to hear about, or None if there are none."""
-    if not may_be_nonfinite(log_increment):
-        return None
-    goes_on = settings.on_failure == "continue"
-    failed = is_broken(log_increment) if goes_on else ~log_increment.isfinite()
-    return failed if holds(failed) else None

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..core.circle import Periods
 from ..core.tensors import FEW
 from ..program.state import Layout
-from .engine import Advance, Record, Settings
-from .summary import collect, estimate, summarise
+from .engine import Info, Settings
+from .summary import Record, collect, estimate, summarise
 
 _BLOCK = 256  # single rows are stacked this often, since each tensor costs far more than its data
 _WAITING = 2**16  # elements of state, which the processor's cache holds
@@ -47,12 +47,12 @@ class Recorder:
         self._blocks: list[tuple[int, Record]] = []
         self._form: tuple[bool, dict[Any, torch.Size]] = (False, {})  # of the waiting rows
 
-    def add_step(self, taken: Advance, settings: Settings) -> None:
+    def add_step(self, info: Info, settings: Settings) -> None:
         """Small populations wait, since the estimates of many cost little more than of one."""
-        size = sum(map(Tensor.numel, taken.weighted.state.values()))
+        size = sum(map(Tensor.numel, info.weighted.state.values()))
         if not 0 < size <= FEW:
-            return self.add_row(summarise(taken, settings))
-        record, self._periods = collect(taken, settings), taken.periods(settings)
+            return self.add_row(summarise(info, settings))
+        record, self._periods = collect(info, settings), settings.periods(info.angles)
         for column, value in record.items():
             if column[0] == "state":
                 record[column] = value.clone()  # the model may hold it, and change it later

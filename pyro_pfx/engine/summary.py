@@ -1,36 +1,40 @@
 """What a step adds to the result: first its particles, then the estimates made from them."""
 
 import math
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..core.circle import Periods, circular_moments
-from ..core.population import count_distinct, effective_size
+from ..core.population import effective_size
+from ..core.statistics import count_distinct
 from ..core.tensors import align
-from .engine import Advance, Record, Settings
+from .engine import Info, Settings
 
+# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
+Record = dict[tuple[str, Any], Tensor]
 _WEIGHTS, _DEAD = ("weights", None), ("dead", None)
 
 
-def summarise(taken: Advance, settings: Settings) -> Record:
+def summarise(info: Info, settings: Settings) -> Record:
     """The step's row of the result."""
-    return estimate(collect(taken, settings), 0, taken.periods(settings))
+    return estimate(collect(info, settings), 0, settings.periods(info.angles))
 
 
-def collect(taken: Advance, settings: Settings) -> Record:
+def collect(info: Info, settings: Settings) -> Record:
     """The step's row, with weighted particles in the place of their estimates."""
-    weighted = taken.weighted
+    weighted = info.weighted
     record: Record = {_WEIGHTS: weighted.weights}
     for key, value in weighted.state.items():
         record["state", key] = value
     if settings.on_failure == "continue":
-        record[_DEAD] = taken.log_increment == -math.inf
-    for name, value in taken.context.diagnostics.items():
+        record[_DEAD] = info.log_increment == -math.inf
+    for name, value in info.context.diagnostics.items():
         record["diagnostics", name] = value
     if settings.keep_history:
-        record["distinct", None] = count_distinct(taken.following)
-        dead = taken.log_increment == -math.inf
-        record["log_weights", None] = torch.where(dead, -math.inf, weighted.log_weights).T
+        record["distinct", None] = count_distinct(info.resampled)
+        record["log_weights", None] = info.log_weights.T
         for key, value in weighted.state.items():
             record["particles", key] = value.transpose(0, 1).clone()  # the model may hold it
     return record

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from ..core.hook import Resampler
-from ..program.checks import warn
+from ..core.origins import warn
+from ..core.randomness import stream_key
 from ..resamplers.registry import valid_alternative
 
 
@@ -37,6 +38,14 @@ class Supervisor:
             yield
         finally:
             SUPERVISOR.reset(token)
+
+
+def new_key(seed: int | None, resampler: Resampler) -> int:
+    """The key of a filter's run."""
+    if supervisor := SUPERVISOR.get():
+        supervisor.note(resampler)
+        seed = None  # the same noise at every proposal would give the wrong posterior
+    return stream_key(seed)
 
 
 def _heuristic(resampler: Resampler) -> str:

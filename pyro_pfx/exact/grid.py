@@ -14,9 +14,9 @@ from ..core.randomness import PrivateStream
 from ..distributions.densities import log_density
 from ..distributions.supports import Distribution, is_angle
 from ..distributions.validation import OwnValidation
-from ..filter import SMCFilter
+from ..filter import SMCFilter, engine_of
 from ..program.failures import SMCFailed
-from ..program.inputs import Series, to_tensor
+from ..program.inputs import Row, Series, to_tensor
 from ..program.program import Step
 from ..program.source import Source
 from ..program.state import Layout
@@ -58,19 +58,19 @@ def grid_filter(
         raise ValueError("grid must be at least three evenly spaced, ascending points")
     grid = torch.linspace(grid[0], grid[-1], len(grid), dtype=grid.dtype, device=grid.device)
     spacing = (grid[-1] - grid[0]) / len(gaps)
-    smc = SMCFilter(model, num_particles=len(grid), batch_size=batch_size)
-    layout, points = smc._layout, grid.unsqueeze(1)
-    given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(smc._layout.grid)
+    program = engine_of(SMCFilter(model, num_particles=len(grid), batch_size=batch_size)).program
+    layout, points = program.layout, grid.unsqueeze(1)
+    given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(layout.grid)
     rows = Series.read(series, named_series).like(grid)
 
     with PrivateStream(0), torch.no_grad():
-        trace = smc._new_init(tuple(init_args), {})[0].run({}, given)
+        trace = program.init(Row(tuple(init_args), {})).run({}, given)
         key, site = _only_site(trace, points)
         prior = site.log_density(unconstrained=False).double() + spacing.log()
         mass, _, log_likelihood = normalise(trace.weigh(prior))
         masses = []
         for number, row in enumerate(rows, 1):
-            step = smc._new_step(number, *row)
+            step = program.step(number, row)
             likelihood, fn = _probe(step, key, given, zeros)
             with OwnValidation():
                 predicted = _predict(mass, fn, grid, layout) * spacing

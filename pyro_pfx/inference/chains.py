@@ -9,6 +9,7 @@ from pyro.infer import MCMC
 
 from ..core.arguments import check_integer
 from ..core.randomness import in_stream, stream_key
+from ..program.internals import diagnostics_of, finish
 from .parallel import run_jobs
 from .pmmh import PMMH
 
@@ -37,11 +38,8 @@ def sample_chains(
         for chain in range(num_chains)
     ]
     samples, diagnostics = zip(*run_jobs(_chain, jobs, executor, "chains"), strict=True)
-    mcmc: Any = MCMC(kernel, num_samples, warmup_steps)
-    mcmc.num_chains, mcmc._args, mcmc._kwargs = num_chains, args, kwargs
-    mcmc._samples = {name: torch.stack([chain[name] for chain in samples]) for name in samples[0]}
-    mcmc._diagnostics = list(diagnostics)
-    return mcmc
+    stacked = {name: torch.stack([chain[name] for chain in samples]) for name in samples[0]}
+    return finish(MCMC(kernel, num_samples, warmup_steps), args, kwargs, stacked, list(diagnostics))
 
 
 def _chain(
@@ -50,6 +48,6 @@ def _chain(
     def run() -> tuple[Any, Any]:
         mcmc = MCMC(copy.copy(kernel), num_samples, warmup_steps, disable_progbar=True)
         mcmc.run(*args, **kwargs)
-        return mcmc.get_samples(), mcmc._diagnostics[0]
+        return mcmc.get_samples(), diagnostics_of(mcmc)
 
     return in_stream(key, 0, run)

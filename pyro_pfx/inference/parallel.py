@@ -9,6 +9,7 @@ import torch
 
 from ..core.exclusion import TURN
 from ..core.progress import progress
+from ..distributions.validation import wants_validation
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,7 @@ def run_jobs(
         )
     settings = (
         torch.get_default_dtype(),
-        bool(torch.distributions.Distribution._validate_args),
+        wants_validation(),
         pyro.get_param_store().get_state(),
     )
     futures = [executor.submit(_Job(function, job, settings)) for job in jobs]

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..core.arguments import check_probability
 from ..core.circle import Periods, circular_moments, circular_quantiles
 from ..core.population import Values, normalise
-from ..engine.engine import Record
 from ..engine.recording import Columns, Recorder
+from ..engine.summary import Record
 from ..program.state import Layout
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ..core.arguments import check_positive
 from ..core.exclusion import exclusive
+from ..core.origins import warn
 from ..distributions.supports import bijection, is_delta
 from ..distributions.validation import validating
 from ..engine.supervision import Supervisor, Unsupported
-from ..program.checks import warn
 from ..program.failures import NumericalError, SMCFailed
 from .random_walk import RandomWalk
 

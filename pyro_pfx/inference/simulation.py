@@ -7,13 +7,15 @@ from typing import Any
 from torch import Tensor
 
 from ..core.exclusion import exclusive
+from ..core.origins import warn
 from ..core.population import Values
 from ..core.randomness import in_stream, stream_key
 from ..engine.recording import Recorder
-from ..filter import SMCFilter
-from ..program.checks import warn, warn_of_rounding
+from ..filter import SMCFilter, engine_of
+from ..program.attributes import Snapshot
+from ..program.checks import warn_of_rounding
 from ..program.failures import is_broken, numerical_error
-from ..program.inputs import Series
+from ..program.inputs import Row, Series
 from ..program.program import Step
 from ..program.trace import StepTrace
 
@@ -42,32 +44,26 @@ def simulate(
     """
     rows = Series.read(series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
-    start, held = smc._new_init(tuple(init_args), {})
+    program = engine_of(smc).program._replace(simulating=True)
+    start = program.init(Row(tuple(init_args), {}))
 
     def draw() -> list[Values]:
-        trace, drawn = _unconstrained(start, {}), []
-        like = smc.state._log_weights = trace.equal_weights(held)
-        for number, row in enumerate(rows.like(like), 1):
-            trace = _unconstrained(smc._new_step(number, *row), trace.state)
+        trace, drawn, before = _unconstrained(start, {}), [], start.before
+        for number, row in enumerate(rows.like(trace.equal_weights(start.held)), 1):
+            before = Snapshot.of(before.roots, before)
+            trace = _unconstrained(program.step(number, row, before), trace.state)
             drawn.append(by_name(trace))
         return drawn
 
     drawn = in_stream(stream_key(seed, "simulate"), 0, draw, start.before.restore)
-    recorder = Recorder(smc._layout)
+    recorder = Recorder(program.layout)
     for values, names in zip(drawn, counted_names(drawn), strict=True):
         recorder.add_row({("value", new): values[old][0] for new, old in names.items()})
     return recorder.field("value")
 
 
-def draw_step(step: Step, state: Values, log_weights: Tensor | None = None) -> StepTrace:
-    """Run the model alone, and draw its observations too."""
-    step.guide, step.simulating = None, True
-    shown = None if log_weights is None else step.layout.outward(log_weights)
-    return step.run(state, log_weights=shown)
-
-
 def _unconstrained(step: Step, state: Values) -> StepTrace:
-    trace = draw_step(step, state)
+    trace = step.run(state)
     for term in trace.potentials:
         if is_broken(term.log_weights).any():
             raise numerical_error(term, step.label)

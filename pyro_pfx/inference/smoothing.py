@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +16,11 @@ from ..core.population import Population, Values, normalise, usable
 from ..core.progress import progress
 from ..core.randomness import PrivateStream, stream_key
 from ..core.tensors import as_rows, gather, map_nested, own_index
-from ..filter import SMCFilter
+from ..engine.context import Lineage
+from ..engine.engine import Info
+from ..engine.supervision import new_key
+from ..filter import SMCFilter, engine_of
+from ..program.attributes import Snapshot
 from ..program.inputs import Series
 from ..program.program import Step
 from ..program.source import Source
@@ -26,11 +30,15 @@ _PAIRS = 2**20  # of a path and a parent, evaluated at a time
 
 
 class _Generation(NamedTuple):
-    """A step's weighted particles, which note their ``parent`` among the last step's survivors."""
+    """A step's particles before and after resampling, each with its lineage."""
 
     step: Step
     weighted: Population
-    survivors: Population
+    resampled: Population
+
+
+class _LostLineage(ValueError):
+    """The hook built a population of its own."""
 
 
 @exclusive
@@ -57,68 +65,74 @@ def smooth(
         raise ValueError('lag goes with method="fixed-lag", which needs it')
     if method != "backward" and not smc.resampler.keeps_ancestry:
         raise ValueError(f'{smc.resampler!r} keeps no ancestry to trace; use method="backward"')
-    with torch.no_grad():
-        rows = smc._begin(smc._new_key(), Series.read(series, named_series), init_args)[0]
-        generations = _generations(smc, rows, keep_sites=method == "backward")
-        log_weights = None
+    lag = None if lag is None else check_integer("lag", lag, 0)
+    rows, key = Series.read(series, named_series), new_key(smc.seed, smc.resampler)
+
+    def run(in_notes: bool) -> Paths:
+        own, lineage = engine_of(smc), Lineage(method == "backward", in_notes)
+        engine = dataclasses.replace(own, settings=own.settings._replace(lineage=lineage))
+        steps = smc.driver.steps(engine, smc.driver.begin(engine, key, rows, init_args)[0])
+        generations = (_generation(info) for _, info in steps)
+        estimates: Iterable[tuple[Values, Tensor]] = ()
         if lag is not None:
-            lagged = _fixed_lag(generations, check_integer("lag", lag, 0))
-            records = [path_record(*row, smc._periods, keep_paths=False) for row in lagged]
-        else:
-            smc._check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
-            history, records = list(generations), []
-            if history:
-                with PrivateStream(stream_key(smc._key, "smooth")):
-                    states, log_weights = (
-                        _backward(history, num_paths)
-                        if method == "backward"
-                        else _genealogy(history)
-                    )
-                records = [path_record(state, log_weights, smc._periods) for state in states]
-    return collect_paths(
-        records, log_weights, smc._layout, smc.resampler.valid, rows.index, smc._periods
-    )
+            estimates = _fixed_lag(generations, lag)
+        elif rows.length:
+            smc.driver.check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
+            history = list(generations)
+            with PrivateStream(stream_key(key, "smooth")):
+                estimates = _backward(history, num_paths) if lineage.sites else _genealogy(history)
+        records, periods, log_weights = [], {}, None
+        for state, log_weights in estimates:
+            periods = engine.settings.periods(smc.driver.kept.angles)
+            records.append(path_record(state, log_weights, periods, keep_paths=lag is None))
+        final, layout = log_weights if lag is None else None, engine.program.layout
+        return collect_paths(records, final, layout, smc.resampler.valid, rows.index, periods)
+
+    before = Snapshot(engine_of(smc).roots)
+    with torch.no_grad():
+        try:
+            return run(in_notes=False)
+        except _LostLineage:
+            before.restore()
+        return run(in_notes=True)
 
 
-def _generations(smc: SMCFilter, rows: Series, keep_sites: bool) -> Iterator[_Generation]:
-    smc._keep_sites = keep_sites
-    try:
-        for row in progress(rows, "filtering", rows.length):
-            smc._notes = smc._notes | {"parent": own_index(smc._layout.inward(smc._like))}
-            step, taken = smc._try_step(*row)
-            smc._accept_step(step, taken)
-            dead = taken.log_increment == -math.inf
-            weighted = taken.weighted.with_weights(
-                taken.weighted.log_weights.masked_fill(dead, -math.inf)
-            )
-            yield _Generation(step, _lean(weighted), _lean(taken.following))
-    finally:
-        smc._keep_sites = False
-        smc._notes = {k: note for k, note in smc._notes.items() if k not in ("parent", "sites")}
+def _generation(info: Info) -> _Generation:
+    """Without the hook's notes, which may be large."""
+
+    def lean(population: Population, log_weights: Tensor) -> Population:
+        return Population(population.state, log_weights, {}, info.context.lineage_of(population))
+
+    resampled = lean(info.resampled, info.resampled.log_weights)
+    return _Generation(info.context.steps[-1], lean(info.weighted, info.log_weights), resampled)
 
 
-def _lean(population: Population) -> Population:
-    notes = {key: note for key, note in population.notes.items() if key in ("parent", "sites")}
-    return Population(population.state, population.log_weights, notes)
+def _recorded(population: Population, name: str) -> Any:
+    if name not in (population.lineage or {}):
+        raise _LostLineage(
+            "smoothing needs each particle's past, and the resampler has dropped it; build its "
+            "populations with take() or resampled()"
+        )
+    return (population.lineage or {})[name]
 
 
 def _ancestors(history: Any) -> Iterator[tuple[Values, Tensor]]:
     """Each step's stored state and the latest particles' places in it, going back in time."""
     latest, *earlier = reversed(history)
     yield latest.weighted.state, own_index(latest.weighted.log_weights)
-    index = latest.weighted.notes["parent"]
+    index = _recorded(latest.weighted, "ancestors")
     for generation in earlier:
-        yield generation.survivors.state, index
-        index = gather(generation.survivors.notes["parent"], index)
+        yield generation.resampled.state, index
+        index = gather(_recorded(generation.resampled, "ancestors"), index)
 
 
 def _pick(state: Values, index: Tensor) -> Values:
     return {key: gather(value, index) for key, value in state.items()}
 
 
-def _genealogy(history: Any) -> tuple[list[Values], Tensor]:
-    states = [_pick(state, index) for state, index in _ancestors(history)]
-    return states[::-1], history[-1].weighted.log_weights
+def _genealogy(history: Any) -> list[tuple[Values, Tensor]]:
+    log_weights = history[-1].weighted.log_weights
+    return [(_pick(state, index), log_weights) for state, index in _ancestors(history)][::-1]
 
 
 def _fixed_lag(generations: Iterator[_Generation], lag: int) -> Iterator[tuple[Values, Tensor]]:
@@ -130,11 +144,10 @@ def _fixed_lag(generations: Iterator[_Generation], lag: int) -> Iterator[tuple[V
             yield _pick(*oldest), generation.weighted.log_weights
             window.popleft()
     if window:
-        states, log_weights = _genealogy(window)
-        yield from ((state, log_weights) for state in states)
+        yield from _genealogy(window)
 
 
-def _backward(history: list[_Generation], count: int) -> tuple[list[Values], Tensor]:
+def _backward(history: list[_Generation], count: int) -> list[tuple[Values, Tensor]]:
     last = history[-1].weighted
     alive = last.log_total.isfinite()
     index = selection.systematic(last.weights, count)
@@ -147,7 +160,7 @@ def _backward(history: list[_Generation], count: int) -> tuple[list[Values], Ten
         parts = index.split(max(1, _PAIRS // parents.log_weights.numel()))
         index = torch.cat([_draw_parents(history[place], part, parents, alive) for part in parts])
         states.append(_pick(parents.state, index))
-    return states[::-1], log_weights
+    return [(state, log_weights) for state in reversed(states)]
 
 
 def _draw_parents(later: _Generation, index: Tensor, parents: Population, alive: Tensor) -> Tensor:
@@ -155,16 +168,16 @@ def _draw_parents(later: _Generation, index: Tensor, parents: Population, alive:
     step, size, count = dataclasses.replace(later.step, guide=None), len(parents), len(index)
     children = later.weighted.take(index.repeat(size, 1), later.weighted.log_weights)
     pairs = _pick(parents.state, own_index(parents.log_weights).repeat_interleave(count, 0))
-    carried, given = parents.log_weights.repeat_interleave(count, 0), children.notes["sites"]
-    trace = step.rerun(pairs, Source(fixed=given), size * count, step.layout.outward(carried))
+    carried, given = parents.log_weights.repeat_interleave(count, 0), _recorded(children, "sites")
+    trace = step.rerun(pairs, Source(fixed=given), size * count, carried)
     log_chances = trace.weigh(carried)
     for site in trace.sites.values():
         if site.kind != "delta":
             log_chances = log_chances + site.log_density(unconstrained=False)
     log_chances = usable(log_chances)
     _check_same_state(trace.state, children.state, (log_chances > -math.inf) & alive, step)
-    reach = normalise(log_chances.view(size, count, -1))[0].cumsum(0, dtype=torch.float64)
-    return (reach[:-1] <= torch.rand_like(reach[-1]) * reach[-1]).sum(0)
+    chances = normalise(log_chances.view(size, count, -1))[0]
+    return selection.inverse_cdf(chances, torch.rand_like(chances[:1], dtype=torch.float64))[0]
 
 
 def _check_same_state(replayed: Values, stored: Values, possible: Tensor, step: Step) -> None:

@@ -1,8 +1,5 @@
 """Warnings about models that run, and whose results are probably wrong."""
 
-import sys
-import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -10,58 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.origins import warn
 from ..core.population import Population
 from ..core.randomness import PrivateStream
 from ..core.tensors import holds, is_plainly_above, is_readable
+from ..distributions.internals import compact_scale_tril
 from ..distributions.supports import Distribution, core
-from .attributes import SCALARS, describe, entries, namespace, slots
+from .attributes import Walker, describe
 from .clocks import ADVICE, Rounding
 from .program import Step
 from .source import Source
 from .state import Layout
 from .trace import StepTrace
 
-_LAST_ITEMS = 64  # of a longer container, which has usually been appended to
 _FINEST = 8  # floats within one standard deviation, below which rounding shows in the likelihood
-
-
-def warn(message: str) -> None:
-    """Warn at the user's line."""
-    depth, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_pfx."):
-        depth, frame = depth + 1, frame.f_back
-    warnings.warn(message, stacklevel=depth)
 
 
 def warn_of_stray_particles(step: Step) -> None:
     """Of values by particle that the step has left on the model or the guide."""
-    if step.layout.particles == 1 or step.before.is_current():
-        return
     # Data may happen to be as long as there are particles.
-    seen = set(map(id, _arrays([step.args, step.kwargs], set())))
+    data = set(map(id, Walker({"data": step.arguments}).arrays))
     for path, value in step.before.changes().items():
-        found = () if path[0] == "resampler" else _arrays(value, seen)
-        if any(_varies_by_particle(array, step.layout) for array in found):
+        arrays = () if path[0] == "resampler" else Walker({"kept": value}).arrays
+        if any(
+            id(array) not in data and _varies_by_particle(array, step.layout) for array in arrays
+        ):
             warn(
                 f"{describe(path)} holds one value for each particle, but only `state` is "
                 "resampled, so it will not follow its particles. Keep it in `state`, with the "
                 "particles along its first dimension."
             )
-
-
-def _arrays(owner: Any, seen: set[int]) -> Iterator[Tensor | np.ndarray]:
-    if type(owner) in SCALARS or id(owner) in seen:
-        return
-    seen.add(id(owner))
-    if isinstance(owner, Tensor | np.ndarray):
-        yield owner
-        return
-    container = namespace(owner)
-    parts = [getattr(owner, name, None) for name in slots(owner)]
-    if container is not None:
-        parts += [part for _, part in entries(owner, container)][-_LAST_ITEMS:]
-    for part in parts:
-        yield from _arrays(part, seen)
 
 
 def _varies_by_particle(array: Tensor | np.ndarray, layout: Layout) -> bool:
@@ -115,7 +90,7 @@ def warn_of_lost_digits(step: Step, parents: Population, places: list[int]) -> N
 def _location_and_scale(fn: Distribution) -> tuple[Tensor | None, Tensor | None]:
     parts = vars(fn)
     location, scale = parts.get("loc"), parts.get("scale")
-    if (factor := parts.get("_unbroadcasted_scale_tril")) is not None:
+    if (factor := compact_scale_tril(fn)) is not None:
         scale = factor.diagonal(dim1=-2, dim2=-1)
     if isinstance(fn, torch.distributions.Uniform):
         location, scale = fn.low, (fn.high - fn.low) / 2

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +13,13 @@ from torch import Tensor
 
 from ..core.arguments import check_integer
 from . import clocks
+from .attributes import is_table
 
 Rows = Tensor | list[Tensor] | None  # a list if they differ in shape
 
 
 class _Ragged(ValueError):
     """Rows that cannot be stacked."""
-
-
-def _is_pandas(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "pandas"
 
 
 def _is_missing(item: Any) -> bool:
@@ -40,7 +37,7 @@ def to_tensor(data: Any) -> Tensor:
         return torch.tensor(math.nan, dtype=torch.float64, device="cpu")
     if isinstance(data, list | tuple) and not all(type(item) in (int, float) for item in data):
         return _stack(data)
-    if _is_pandas(data):
+    if is_table(data):
         data = _from_pandas(data)
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), math.nan) if np.ma.is_masked(data) else data.data
@@ -88,16 +85,18 @@ def widest(tensors: list[Tensor]) -> Tensor | None:
     return max(floats, key=lambda value: (value.element_size(), not value.is_cpu), default=None)
 
 
-def step_arguments(
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-    like: Tensor | None,
-    far: float = clocks.FAR_SCALAR,
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    return (
-        tuple(_step_argument(value, like, far) for value in args),
-        {name: _step_argument(value, like, far) for name, value in kwargs.items()},
-    )
+class Row(NamedTuple):
+    """The arguments of one call of ``init`` or ``step``."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def like(self, like: Tensor | None, far: float = clocks.FAR_SCALAR) -> "Row":
+        """On the model's device and in its precision."""
+        return Row(
+            tuple(_step_argument(value, like, far) for value in self.args),
+            {name: _step_argument(value, like, far) for name, value in self.kwargs.items()},
+        )
 
 
 def _step_argument(value: Any, like: Tensor | None, far: float) -> Any:
@@ -124,7 +123,7 @@ def _is_data(value: Any) -> bool:
         value is not None and _is_missing(value)
     ):
         return True
-    return _is_pandas(value) and hasattr(value, "to_numpy") and hasattr(value, "ndim")
+    return is_table(value)
 
 
 @dataclass(frozen=True)
@@ -188,14 +187,13 @@ class Series:
             if dtype != torch.float64 and isinstance(data, Tensor) and clocks.is_lost(data, dtype)
         ]
 
-    def row(self, number: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """The arguments of one step."""
-        return (
+    def row(self, number: int) -> Row:
+        return Row(
             tuple(None if data is None else data[number] for data in self.positional),
             {name: None if data is None else data[number] for name, data in self.named.items()},
         )
 
-    def __iter__(self) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
+    def __iter__(self) -> Iterator[Row]:
         return map(self.row, range(self.length))
 
 
@@ -207,7 +205,7 @@ def _read_one(label: str, data: Any) -> Rows:
         try:
             tensor = to_tensor(data)
         except _Ragged:
-            return _read_ragged(list(data.to_numpy() if _is_pandas(data) else data))
+            return _read_ragged(list(data.to_numpy() if is_table(data) else data))
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{label}: {error}") from None
@@ -228,9 +226,13 @@ def _shared_index(given: dict[str, Any]) -> Any:
     indexes = {
         label: data.index
         for label, data in given.items()
-        if _is_pandas(data) and hasattr(data, "index")
+        if is_table(data) and hasattr(data, "index")
     }
-    labelled = {k: index for k, index in indexes.items() if type(index).__name__ != "RangeIndex"}
+
+    def is_default(index: Any) -> bool:
+        return isinstance(index, sys.modules["pandas"].RangeIndex)
+
+    labelled = {k: index for k, index in indexes.items() if not is_default(index)}
     first = next(iter((labelled or indexes).values()), None)
     if any(not index.equals(first) for index in labelled.values()):
         raise ValueError(f"{' and '.join(labelled)} have different indexes; align them first")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.internals import graph_clock, running_node, saved
 from ..core.tensors import may_hold
 
 _ELEMENTWISE = frozenset(
@@ -26,18 +27,13 @@ _ELEMENTWISE = frozenset(
 _LEFT_FACTORS = {"MvBackward0": "self", "MmBackward0": "self", "AddmmBackward0": "mat1"}
 
 
-def graph_clock() -> int:
-    """The number that autograd will give to its next operation."""
-    return torch._C._autograd._get_sequence_nr()
-
-
 def shield(results: Iterable[Tensor], since: int) -> None:
     """Mend the gradients of the operations behind ``results``, from number ``since`` on."""
     waiting: list[Any] = [value.grad_fn for value in results]
     seen = set()
     while waiting:
         node = waiting.pop()
-        if node is None or node in seen or node._sequence_nr() < since:
+        if node is None or node in seen or graph_clock(node) < since:
             continue
         seen.add(node)
         if node.name().partition("Backward")[0] in _ELEMENTWISE:
@@ -52,7 +48,7 @@ def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | N
     if given[0] is None or not (has_nan or torch.is_grad_enabled()):
         return None
     started = graph_clock()
-    node: Any = torch._C._current_autograd_node()
+    node = running_node()
     # Again, because a broadcast operand's gradient has been summed by now.
     unsummed = node(*given)
     unsummed = unsummed if isinstance(unsummed, tuple) else (unsummed,)
@@ -61,7 +57,7 @@ def _mend(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, ...] | N
         if summed is not None:
             harmless = given[0] == 0
             if node.name() == "MulBackward0":  # a product with zero does not vary
-                factor = node._saved_self if place else node._saved_other
+                factor = saved(node, "self" if place else "other")
                 harmless = harmless | (factor == 0) if factor.dim() else harmless
             value = value.masked_fill(harmless & value.isnan(), 0)
             summed = value.sum_to_size(summed.shape).to(summed)
@@ -74,8 +70,8 @@ def _mend_product(found: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, 
     """In ``rows @ weights``, a row that does not matter adds nothing to the weights' gradient."""
     if found[-1] is None or not may_hold(found[-1].isnan()):
         return None
-    node: Any = torch._C._current_autograd_node()
-    rows, (slope,) = getattr(node, "_saved_" + _LEFT_FACTORS[node.name()]), given
+    node = running_node()
+    rows, (slope,) = saved(node, _LEFT_FACTORS[node.name()]), given
     idle = (slope.reshape(len(rows), -1) == 0).all(1, keepdim=True)
-    again = getattr(node, "_saved_alpha", 1) * rows.masked_fill(idle, 0).T @ slope
+    again = saved(node, "alpha", 1) * rows.masked_fill(idle, 0).T @ slope
     return (*found[:-1], torch.where(found[-1].isnan(), again, found[-1]))

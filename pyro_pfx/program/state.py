@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from pyro.infer.smcfilter import SMCState
 from torch import Tensor
 
 from ..core.population import Values
+from .internals import PyroState
 
 
 @dataclass(frozen=True)
@@ -41,23 +41,23 @@ class Layout:
         return value.squeeze(dim) if self.batch_size is None else value
 
 
-class State(SMCState):
+class State(PyroState):
     """Pyro's ``SMCState``, aware of a batch."""
 
     def __init__(self, layout: Layout, values: Values | None = None) -> None:
         dict.__init__(self, values or {})
-        self._layout = layout
+        self.layout = layout
         self._num_particles = layout.particles
         self._locked = False
-        self._step_number = 0
+        self.step_number = 0
 
     @cached_property
     def _log_weights(self) -> Tensor:
         """Until the filter sets them, as in Pyro's ``init``."""
-        return torch.zeros(self._layout.leading)
+        return torch.zeros(self.layout.leading)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self._layout, dict(self)), vars(self)
+        return State, (self.layout, dict(self)), vars(self)
 
     def __setitem__(self, key: Hashable, value: Tensor) -> None:
         self._check_unlocked()
@@ -82,7 +82,7 @@ class State(SMCState):
             raise RuntimeError("Guide cannot write to SMCState")
 
     def _per_particle(self, key: Hashable, value: Tensor) -> Tensor:
-        leading = self._layout.leading
+        leading = self.layout.leading
         if value.shape[: len(leading)] == leading:
             return value
         if value.shape[:2] == (leading[0], 1):
@@ -92,16 +92,16 @@ class State(SMCState):
             f"but got shape {tuple(value.shape)}"
         )
 
-    def _show(self, layout: Layout, values: Values, log_weights: Tensor) -> None:
+    def show(self, layout: Layout, values: Values, log_weights: Tensor) -> None:
         """Hold these ``(particles, batch, ...)`` tensors in the user's layout."""
         self.clear()
         for key, value in values.items():
             dict.__setitem__(self, key, layout.outward(value))
-        self._layout, self._log_weights = layout, layout.outward(log_weights)
+        self.layout, self._log_weights = layout, layout.outward(log_weights)
 
-    def _collect(self) -> Values:
+    def collect(self) -> Values:
         """Every entry as a ``(particles, batch, ...)`` tensor."""
-        layout, values = self._layout, {}
+        layout, values = self.layout, {}
         for key, value in self.items():
             if not isinstance(value, Tensor):
                 value = self._from_number(key, value)

@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from pyro.distributions import MaskedDistribution, Unit
 from pyro.distributions.util import is_identically_one, scale_and_mask
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.subsample_messenger import _Subsample
 from torch import Tensor
 
 from ..core.population import gradient_only, usable
@@ -31,21 +30,20 @@ from ..distributions.supports import (
 )
 from ..distributions.validation import note_scored
 from . import shapes
+from .call import Call
 from .failures import NumericalError, parameter_fault
 from .inputs import to_tensor
+from .internals import Subsample
 from .source import Source
 from .state import Layout, State
 from .trace import Potential, Site, StepTrace
-
-if TYPE_CHECKING:
-    from .program import Step
 
 
 class WeightMessenger(Messenger):
     """Does the work of Pyro's plate, trace, replay and block handlers in one pass."""
 
-    def __init__(self, step: "Step", trace: StepTrace, given: Source, validate: bool) -> None:
-        self.step, self.trace, self.given, self.validate = step, trace, given, validate
+    def __init__(self, step: Call, trace: StepTrace, source: Source, validate: bool) -> None:
+        self.step, self.trace, self.source, self.validate = step, trace, source, validate
         self.layout, self.thread = trace.layout, threading.get_ident()
         self.angles: list[Tensor] = []
         self.scored: list[tuple[Distribution, Any]] = []  # by the model itself, as for a factor
@@ -74,7 +72,7 @@ class WeightMessenger(Messenger):
                 f"the guide samples {sorted(self.unmatched)} at {self.step.label}, "
                 "but the model has no latent site of that name"
             )
-        self.trace.state = {key: self._cut(value) for key, value in state._collect().items()}
+        self.trace.state = {key: self._cut(value) for key, value in state.collect().items()}
         if self.angles:
             self.trace.angles = {k for k, value in state.items() if is_part_of(value, self.angles)}
 
@@ -93,7 +91,7 @@ class WeightMessenger(Messenger):
         if msg["type"] != "sample":
             return
         name = msg["name"]
-        if type(msg["fn"]) is _Subsample:
+        if type(msg["fn"]) is Subsample:
             if msg["value"] is None and msg["fn"].subsample_size is not None:
                 msg["value"] = self.step.subsamples.setdefault(name, msg["fn"].sample())
             return
@@ -125,16 +123,16 @@ class WeightMessenger(Messenger):
         if not shapes.is_laid_out(msg, layout):
             fn = shapes.expand_to_particles(self._where(name), msg, layout)
         if self.guiding:
-            fn = self.given.proposal(name, fn)
+            fn = self.source.proposal(name, fn)
         invalid = [mask for _, _, mask in invalid_parameters(declared)] if self.validate else []
         try:
             sampler = safe_to_sample(fn) if invalid and not fn.has_rsample else fn
-            value, position = self.given.choose(name, sampler, layout)
+            value, position = self.source.choose(name, sampler, layout)
         except RuntimeError as error:  # some samplers check their parameters, and name nothing
             if cause := parameter_fault(declared):
                 raise NumericalError(f"{self._where(name)}: {cause}") from error
             raise
-        drawn = name not in self.given.free and name not in self.given.fixed
+        drawn = name not in self.source.free and name not in self.source.fixed
         is_scored = (
             self.step.differentiable
             and drawn
@@ -238,9 +236,8 @@ class WeightMessenger(Messenger):
     def _overrule(self, name: str, msg: Any) -> None:
         """Draw a site that was given an observation."""
         written = msg["value"]
-        is_row = isinstance(written, Tensor) and is_part_of(written._base, self.step.before.tensors)
-        is_argument = any(written is given for given in self.step.arguments)
-        is_data = is_row or is_argument or is_part_of(written, self.step.arguments)
+        is_constant = any(written is held for held in self.step.before.tensors)
+        is_data = self._is_data(written) and not is_constant
         if not is_data and holds(~to_tensor(written).isnan()):
             self.trace.overruled.append(name)
         msg["value"] = None

@@ -14,8 +14,8 @@ from ..core.arguments import check_integer, check_probability, check_program
 from ..core.circle import wrapped
 from ..core.tensors import as_rows, may_hold
 from ..distributions.supports import core, has_movable_support, is_angle
-from ..program.attributes import Snapshot
-from ..program.program import Step
+from ..program.inputs import Row
+from ..program.program import Program, Step
 from ..program.state import Layout, State
 from ..program.trace import Potential, Site, StepTrace
 from ..resamplers.space import Packing
@@ -85,9 +85,8 @@ class Unscented:
         self.step(state, *args, **kwargs)
 
     def step(self, state: State, *args: Any, **kwargs: Any) -> None:
-        layout, parents = state._layout, state._collect()
-        before = Snapshot({"model": self.model})
-        step = Step(self.model, None, layout, state._step_number, args, kwargs, before)
+        layout, parents = state.layout, state.collect()
+        step = Program(self.model, None, layout).step(state.step_number, Row(args, kwargs))
         # With gradients, for those of the sites' supports.
         centre = step.rerun(parents, FromNoise(), layout.particles)
         plan = _plan(step, parents, centre)

@@ -19,7 +19,7 @@ def moved_copies(
     """Equally weighted copies of ``origins`` at ``positions``; an infeasible move is undone."""
     moved = space.evaluate(positions, origins)
     if not may_be_nonfinite(moved.log_weights):
-        return moved.population(population._equal_weights(origins))
+        return moved.population(population.equal_weights(origins))
     copies, feasible = population.resampled(origins), moved.log_weights.isfinite()
 
     def choose(new: Tensor, old: Tensor) -> Tensor:
@@ -29,6 +29,7 @@ def moved_copies(
         map_nested(choose, moved.state, copies.state),
         copies.log_weights,
         map_nested(choose, moved.notes(), copies.notes),
+        copies.lineage,
     )
 
 

@@ -10,6 +10,7 @@ from ..core.arguments import check_integer, check_positive
 from ..core.hook import Context, Resampler
 from ..core.memory import check_fits
 from ..core.population import Population
+from ..core.selection import inverse_cdf
 from .space import Packing
 
 _MATRICES = 6  # of N × N, alive at once
@@ -59,9 +60,8 @@ class OptimalTransport(Resampler):
         offsets = torch.where(alive, points - centre, 0.0)
         plan = self._plan(offsets, population.log_weights.T.to(points.dtype))
 
-        reach = plan.detach().cumsum(1)
-        pick = context.random.uniform(len(plan), 1, len(population)) * reach[:, -1:]
-        origins = (reach <= pick).sum(1).clamp(max=len(population) - 1).T
+        points_of_new = context.random.uniform(1, len(population), len(plan))
+        origins = inverse_cdf(plan.permute(1, 2, 0), points_of_new)[0]
         equal = torch.full_like(population.log_weights, -math.log(len(population)))
         equal = equal + population.log_total
         copies = population.take(origins, equal)
@@ -69,7 +69,7 @@ class OptimalTransport(Resampler):
         averaged = (centre + plan.mT @ offsets).transpose(0, 1)
         inherited = packing.pack(copies.state)
         moved = packing.unpack(torch.where(whole, inherited, averaged))
-        return Population(copies.state | moved, equal, copies.notes)
+        return Population(copies.state | moved, equal, copies.notes, copies.lineage)
 
     def _plan(self, offsets: Tensor, log_weights: Tensor) -> Tensor:
         """``(batch, old, new)``, with columns that sum to one."""

@@ -1,5 +1,6 @@
 """Metropolis moves after resampling."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -60,7 +61,7 @@ class Rejuvenate(Resampler):
         window = dict(enumerate(frames[-self.lag :] if self.lag else frames))
         context.report("acceptance", torch.full_like(population.log_weights[0], torch.nan))
         notes = {"window": window, "window_end": context.time.expand_as(population.log_weights)}
-        return Population(population.state, population.log_weights, population.notes | notes)
+        return replace(population, notes=population.notes | notes)
 
     def resample(self, population: Population, context: Context) -> Population:
         if "window_end" not in population.notes or holds(
@@ -90,7 +91,7 @@ class Rejuvenate(Resampler):
         rate = torch.cat(accepted).to(copies.log_weights.dtype).mean(0)
         context.report("acceptance", torch.where(context.is_due(population.ess), rate, torch.nan))
         notes = copies.notes | {"window": current["window"]}
-        return Population(current["state"], copies.log_weights, notes)
+        return replace(copies, state=current["state"], notes=notes)
 
     def _replay(self, window: Window, free: dict[Any, Tensor], context: Context) -> dict[str, Any]:
         state, moved = window[0]["parents"], {}

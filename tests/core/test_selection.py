@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyro_pfx.core import selection
-from pyro_pfx.core.population import Population, count_distinct, moments, normalise
+from pyro_pfx.core.population import Population, normalise
+from pyro_pfx.core.statistics import count_distinct, moments
 
 from ..helpers import assert_mean
 

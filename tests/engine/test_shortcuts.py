@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import pyro_pfx as pfx
-from pyro_pfx.core.population import moments
+from pyro_pfx.core.statistics import moments
 from pyro_pfx.distributions import normal
 
 from ..helpers import Walk, assert_same, observing, plane, plane_data

@@ -54,6 +54,43 @@ def test_deterministic_state_is_smoothed_by_genealogy_and_refused_by_backward_sa
         pfx.smooth(batch(NoiseBehindDelta(), num_particles=20), y)
 
 
+class ByHand(pfx.resamplers.Resampler):
+    """Builds its own population, and passes on the notes if it is ``careful``."""
+
+    def __init__(self, careful):
+        self.careful = careful
+
+    def resample(self, population, context):
+        copies = super().resample(population, context)
+        notes = dict(copies.notes) if self.careful else {}
+        return pfx.resamplers.Population(copies.state, copies.log_weights, notes)
+
+
+def test_a_hook_that_builds_its_own_populations():
+    y, exact = plane_data(), pfx.exact.kalman_smoother(plane(), plane_data())
+    smc = batch(plane(), resampler=ByHand(True))
+    assert_moments(pfx.smooth(smc, y, method="genealogy"), exact)
+    assert smc.state_dict()["population"][2] == {}
+    with pytest.raises(ValueError, match="dropped it"):
+        pfx.smooth(batch(plane(), resampler=ByHand(False)), y, method="genealogy")
+
+
+@pytest.mark.parametrize("method", ["genealogy", "backward"])
+def test_the_notes_are_the_hooks_own(method):
+    class Spy(pfx.resamplers.Resampler):
+        def resample(self, population, context):
+            seen.append(list(population.notes))
+            return super().resample(population, context)
+
+    seen = []
+    pfx.smooth(
+        pfx.SMCFilter(plane(), None, 9, resampler=Spy(), ess_threshold=1),
+        plane_data(),
+        method=method,
+    )
+    assert seen == [[]] * 5
+
+
 def test_genealogy_is_refused_where_there_is_none():
     with pytest.raises(ValueError, match="no ancestry"):
         pfx.smooth(batch(plane(), resampler="rejuvenate"), plane_data(), method="genealogy")

@@ -203,8 +203,7 @@ def _allot(log_shares: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor
         torch.rand(batch, dtype=torch.float64, device=own.device)
         + own_index(chances).double() * _GOLDEN
     ).frac()
-    reach = own.exp().cumsum(1, dtype=torch.float64)
-    components = (reach[:, :-1] <= points.unsqueeze(1) * reach[:, -1:]).sum(1)
+    components = selection.inverse_cdf(own.exp().transpose(0, 1), points[None])[0]
 
     origins = torch.where(due, pairs % count, own_index(chances))
     expected = torch.where(due, log_shares + math.log(count), own)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...core.hook import Context
 from ...core.population import Values, usable
 from ...core.tensors import as_rows, gather, own_index
-from ..searches.search import Fitness, Search
+from ..searches.search import Fitness, Search, run_search
 from ..space import Space
 
 
@@ -25,8 +25,8 @@ def find_starts(
         chosen = _spread_out(places, [appeal] * count)
         return gather(positions, chosen), chosen
 
-    pilots, selected = search._find(
-        limited, Fitness(limited, context, posterior=True), context.random
+    pilots, selected = run_search(
+        search, limited, Fitness(limited, context, posterior=True), context.random
     )
     pilots = torch.where(pilots.isfinite(), pilots, limited.positions)
     found = limited.evaluate(pilots, selected, density=True)

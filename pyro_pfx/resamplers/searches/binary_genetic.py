@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_integer, check_probability
-from ...core.hook import Context, Random, Resampler
+from ...core.hook import Context, Random, Resampler, require_own_draws
 from ...core.population import Population
 from ...core.tensors import gather
 from ..jitter import moved_copies
 from ..space import Sites, Space
-from .search import Bounds, Fitness, Found, Search, box, read_bounds
+from .search import Bounds, Fitness, Found, Search, box, read_bounds, run_search
 
 
 class BinaryGenetic(Search):
@@ -79,9 +79,10 @@ class BinaryGenetic(Search):
         return population
 
     def resample(self, population: Population, context: Context) -> Population:
+        require_own_draws(self, population, context)
         space = Space(context, self.sites)
         if not space.dimensions:
             return Resampler.resample(self, population, context)
-        positions, origins = self._find(space, Fitness(space, context, False), context.random)
+        positions, origins = run_search(self, space, Fitness(space, context, False), context.random)
         assert origins is not None
         return moved_copies(population, space, positions, origins)

@@ -69,17 +69,6 @@ class Search(Resampler):
         """
         raise NotImplementedError(f"{type(self).__name__} must define search()")
 
-    def _find(self, space: Space, fitness: Fitness, random: Random) -> tuple[Tensor, Tensor | None]:
-        start = space.positions
-        found = self.search(start.clone(), fitness, random)
-        positions, origins = found if isinstance(found, tuple) else (found, None)
-        if not isinstance(positions, Tensor) or positions.shape != start.shape:
-            got = tuple(positions.shape) if isinstance(positions, Tensor) else repr(positions)
-            raise ValueError(
-                f"{self!r} must return positions of shape {tuple(start.shape)}, not {got}"
-            )
-        return positions, origins
-
     def improve(self, population: Population, context: Context) -> Population:
         wanted = context.observed
         if wanted is not False and not self.every_step:
@@ -89,7 +78,7 @@ class Search(Resampler):
         space = Space(context, self.sites)
         if not space.dimensions:
             return population
-        positions, origins = self._find(space, Fitness(space, context, False), context.random)
+        positions, origins = run_search(self, space, Fitness(space, context, False), context.random)
         found = space.evaluate(positions, origins)
         log_weights = usable(found.log_weights)
         if origins is None:  # otherwise selection has spent the carried weights
@@ -98,7 +87,21 @@ class Search(Resampler):
         if may_be_nonfinite(moved.log_total):
             wanted = moved.log_total.isfinite() & wanted
         # The likelihood is the one from before the search; after it, it would be inflated.
-        return only_where(wanted, moved._with_total(population.log_total), population)
+        return only_where(wanted, moved.normalised(population.log_total), population)
+
+
+def run_search(
+    search: Search, space: Space, fitness: Fitness, random: Random
+) -> tuple[Tensor, Tensor | None]:
+    start = space.positions
+    found = search.search(start.clone(), fitness, random)
+    positions, origins = found if isinstance(found, tuple) else (found, None)
+    if not isinstance(positions, Tensor) or positions.shape != start.shape:
+        got = tuple(positions.shape) if isinstance(positions, Tensor) else repr(positions)
+        raise ValueError(
+            f"{search!r} must return positions of shape {tuple(start.shape)}, not {got}"
+        )
+    return positions, origins
 
 
 def read_bounds(bounds: Sequence[float] | None) -> Bounds:

@@ -1,0 +1,35 @@
+"""Every use of a private name of torch's tensors and autograd, outside ``compiled``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def version(value: Tensor) -> int:
+    """Rises whenever ``value`` is changed in place."""
+    return 0 if value.is_inference() else value._version
+
+
+def whole(view: Tensor) -> Tensor:
+    """The tensor whose memory ``view`` shows."""
+    return view if view._base is None else view._base
+
+
+def forward_hooks(module: torch.nn.Module) -> dict[str, Any]:
+    return {"before": module._forward_pre_hooks, "after": module._forward_hooks}
+
+
+def graph_clock(node: Any = None) -> int:
+    """The number that autograd gave to an operation, or will give to the next."""
+    return torch._C._autograd._get_sequence_nr() if node is None else node._sequence_nr()
+
+
+def running_node() -> Any:
+    """The operation whose gradient is being taken."""
+    return torch._C._current_autograd_node()
+
+
+def saved(node: Any, name: str, *default: Any) -> Any:
+    """An operand that an operation kept for its gradient."""
+    return getattr(node, "_saved_" + name, *default)

@@ -1,0 +1,41 @@
+"""Tells the user's code from that of libraries, by where it lies on disk."""
+
+import functools
+import inspect
+import os
+import sys
+import sysconfig
+import warnings
+from importlib.util import find_spec
+
+
+def _folder(package: str) -> str:
+    return os.path.dirname(getattr(find_spec(package), "origin", "")) + os.sep
+
+
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_FRAMEWORKS = (_OURS, *map(_folder, ("torch", "pyro", "numpy")))
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+
+def _file(module: str | None) -> str:
+    return getattr(sys.modules.get(module or ""), "__file__", None) or ""
+
+
+@functools.lru_cache(maxsize=1024)
+def is_framework(module: str | None) -> bool:
+    """Whether a module is Python's own, or part of torch, Pyro, NumPy or this library."""
+    is_standard = (module or "").partition(".")[0] in sys.stdlib_module_names
+    return is_standard or _file(module).startswith(_FRAMEWORKS)
+
+
+def is_installed(module: str | None) -> bool:
+    return _file(module).startswith(_INSTALLED)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line."""
+    depth, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_OURS):
+        depth, frame = depth + 1, frame.f_back
+    warnings.warn(message, stacklevel=depth)

@@ -1,0 +1,51 @@
+"""What a filter carries from one step to the next. Undoing a step is keeping the old carry."""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.population import Population
+from ..program.attributes import Snapshot
+from ..program.program import Step
+from ..program.state import Layout
+
+
+class Carry(NamedTuple):
+    population: Population
+    key: int  # of the random streams, of which each step has its own
+    number: int  # of the last step taken; init is 0
+    log_likelihood: Tensor  # (batch,), in float64
+    evaluations: int
+    diagnostics: dict[str, Tensor]  # of the last step
+    angles: frozenset[Hashable] = frozenset()  # the keys that have held a circular site
+    past: tuple[Step, ...] = ()  # the steps that the resampler may run again
+    attributes: Snapshot | None = None  # of the model, as the last eager step left it
+
+    @classmethod
+    def empty(cls, layout: Layout, key: int = 0) -> "Carry":
+        """Before ``init``."""
+        population = Population({}, torch.full(layout.grid, -math.log(layout.particles)))
+        zeros = torch.zeros(layout.grid[1], dtype=torch.float64, device="cpu")
+        return cls(population, key, -1, zeros, 0, {})
+
+    def after(
+        self,
+        steps: int,
+        population: Population,
+        log_likelihood: Tensor,
+        evaluations: int,
+        diagnostics: dict[str, Tensor],
+        angles: frozenset[Hashable],
+        truncate: int | None,
+    ) -> "Carry":
+        """So many steps on, with the autograd graph cut if that is due."""
+        number, evaluations = self.number + steps, self.evaluations + evaluations
+        if truncate and number and number % truncate == 0:
+            population = population.detach()
+        return Carry(population, self.key, number, log_likelihood, evaluations, diagnostics, angles)
+
+    def remembering(self, past: tuple[Step, ...], attributes: Snapshot) -> "Carry":
+        return self._replace(past=past, attributes=attributes)
