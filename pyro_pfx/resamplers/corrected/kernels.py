@@ -96,7 +96,10 @@ def _differences(log_density: LogDensity, kernels: Kernels) -> tuple[Tensor, Ten
     bend = -(forward + backward)[..., place]
     along = bend.diagonal(dim1=-2, dim2=-1)
     slope = (forward - backward)[..., place.diagonal()] / 2
-    return slope, 2 * bend - (along.unsqueeze(-1) + along.unsqueeze(-2)) / 2
+    curvature = 2 * bend - (along.unsqueeze(-1) + along.unsqueeze(-2)) / 2
+    # An impossible centre looks flat, and its kernel would widen until its draws overflow.
+    is_possible = values[..., :1, None].isfinite()
+    return slope, torch.where(is_possible, curvature, (index == index[:, None]).double())
 
 
 def _positive_factor(curvature: Tensor) -> Tensor:
