@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import selection
 from .population import Population, Values, usable
-from .tensors import constant, map_nested, may_hold
+from .tensors import map_nested, may_hold
 
 
 class Random:
@@ -28,7 +28,7 @@ class Random:
         """Uniform on ``0, ..., high - 1``."""
         dtype = torch.float32 if high <= 2**12 else torch.float64
         fraction = torch.rand(shape, dtype=dtype, device=self._device)
-        scaled = fraction.mul_(constant(high, fraction)).clamp_max_(high - 1)
+        scaled = fraction.mul_(high).clamp_max_(high - 1)
         return (scaled.int() if high < 2**31 else scaled).long()  # only int32 vectorises
 
     def roulette(self, log_weights: Tensor) -> Tensor:

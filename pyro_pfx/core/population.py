@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .internals import version
 from .tensors import (
-    constant,
     gather,
     map_nested,
     may_be_nonfinite,
@@ -147,7 +146,7 @@ def relative_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     shifted = log_weights - top
     if may_be_nonfinite(top):
         shifted = torch.where(top.isfinite(), shifted, 0.0)
-    weights = (shifted * constant(_LOG2_E, top)).exp2_()  # exp is ten times slower on underflow
+    weights = (shifted * _LOG2_E).exp2_()  # exp is ten times slower on underflow
     return weights, shifted, top
 
 

@@ -5,17 +5,14 @@ from torch import Tensor
 
 from .population import Population
 from .selection import inverse_cdf
-from .tensors import align, as_rows, cast, is_readable, may_be_nonfinite
+from .tensors import align, as_rows, may_be_nonfinite
 
 
 def moments(value: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean and variance over dimension 0."""
     if not value.is_floating_point():
         value = value.to(weights.dtype)
-    weights = align(cast(weights, value.dtype), value)
-    if 1 < value.shape[-1] < 8 and value.stride(-1) == 1 and is_readable(value):
-        # Torch is much faster along the particles than along so few components.
-        value = value.movedim(0, -1).contiguous().movedim(-1, 0)
+    weights = align(weights.to(value.dtype), value)
     rough = (weights * value).sum(0)
     if may_be_nonfinite(rough):  # a particle of zero weight may hold anything
         value = torch.where(weights > 0, value, 0.0)

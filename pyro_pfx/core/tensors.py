@@ -1,6 +1,5 @@
 """Tensor helpers for values laid out as ``(particles, batch, ...)``."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -86,22 +85,6 @@ def unexpanded(value: Tensor, event_dim: int = 0) -> Tensor:
     return value
 
 
-def constant(number: float, like: Tensor) -> Tensor:
-    """``number`` as a shared tensor. Torch would convert a Python number anew in each call."""
-    return _cpu_constant(number, like.dtype) if is_readable(like) else like.new_full((), number)
-
-
-@functools.lru_cache(maxsize=256)
-def _cpu_constant(number: float, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(number, dtype=dtype, device="cpu")
-
-
-def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
-    """``value.to(dtype)``, without the cost of a call where there is nothing to do."""
-    return value if value.dtype == dtype else value.to(dtype)
-
-
 def align(leading: Tensor, value: Tensor) -> Tensor:
     """Append unit dimensions to ``leading`` so that it broadcasts with ``value`` from the left."""
     missing = value.dim() - leading.dim()
@@ -110,10 +93,6 @@ def align(leading: Tensor, value: Tensor) -> Tensor:
 
 def gather(value: Tensor, index: Tensor) -> Tensor:
     """``value[index[m, b], b]``: the particles that ``index`` names in each filter of a batch."""
-    if value.numel() == value.shape[0] and is_readable(value):  # one number for each particle
-        if index.shape[0] <= FEW // 4 and index.dtype == torch.int64:  # one call, if a slower one
-            return value.take(align(index, value))
-        return value.view(-1).index_select(0, index.view(-1)).view(-1, *value.shape[1:])
     rows = value.flatten(0, 1).index_select(0, flat_index(index))
     return rows.view(index.shape + value.shape[2:])
 
@@ -136,17 +115,16 @@ def indicator(compare: Any, value: Tensor, other: Tensor | float) -> Tensor:
 
     On the CPU, comparisons into booleans and ``torch.where`` are ten times as slow as arithmetic.
     """
-    if not isinstance(other, Tensor):
-        other = constant(other, value)
     if is_readable(value):
-        return compare(value.detach(), other.detach(), out=torch.empty_like(value))
+        other = other.detach() if isinstance(other, Tensor) else other
+        return compare(value.detach(), other, out=torch.empty_like(value))
     return compare(value, other).to(value.dtype)
 
 
 def blend(indicated: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """``torch.where`` by an :func:`indicator`, for finite values."""
     dtype = torch.promote_types(chosen.dtype, other.dtype)
-    return cast(other, dtype).lerp(cast(chosen, dtype), cast(indicated, dtype))
+    return other.to(dtype).lerp(chosen.to(dtype), indicated.to(dtype))
 
 
 def own_index(like: Tensor) -> Tensor:

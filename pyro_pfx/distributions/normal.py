@@ -7,7 +7,7 @@ import torch
 from pyro.distributions import Independent, Normal
 from torch import Tensor
 
-from ..core.tensors import constant, unexpanded
+from ..core.tensors import unexpanded
 
 # Exact types, since a subclass may draw or weigh in its own way.
 _NORMAL = frozenset({Normal, torch.distributions.Normal})
@@ -35,5 +35,5 @@ def log_density(fn: Normal, value: Tensor) -> Tensor:
     """As ``fn.log_prob(value)``. It is NaN where the scale is not positive, with no check."""
     scale = fn.scale if fn.scale.requires_grad else unexpanded(fn.scale)
     standard = (value - fn.loc) / scale
-    peak = constant(_LOG_PEAK, standard) - scale.log()
+    peak = _LOG_PEAK - scale.log()
     return torch.addcmul(peak, standard, standard, value=-0.5)

@@ -1,6 +1,5 @@
 """Where a distribution lives: its support, its valid parameters, its unconstrained space."""
 
-import functools
 import math
 from typing import Any
 
@@ -34,6 +33,7 @@ from .normal import as_normal
 Distribution = Any
 IDENTITY = biject_to(constraints.real)
 
+_WRAPPERS = (Independent, MaskedDistribution)
 _PERIODIC = (VonMises, SineBivariateVonMises, SineSkewed)
 # These claim the real line as their support, but have an atom on it or repeat along it.
 _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
@@ -41,19 +41,14 @@ _NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, Sine
 
 def core(fn: Distribution) -> Distribution:
     """``fn`` without ``to_event`` and ``mask``."""
-    while _is_wrapper(fn.__class__):
+    while isinstance(fn, _WRAPPERS):
         fn = fn.base_dist
     return fn
 
 
-@functools.lru_cache(maxsize=256)  # isinstance is slow for Pyro's abstract classes
-def _is_wrapper(kind: Any) -> bool:
-    return issubclass(kind, Independent | MaskedDistribution)
-
-
 def mask_of(fn: Distribution) -> Tensor | bool:
     """The masks around ``fn`` together, aligned with the batch shape of its core."""
-    if not _is_wrapper(fn.__class__):
+    if not isinstance(fn, _WRAPPERS):
         return True
     inner = mask_of(fn.base_dist)
     if isinstance(fn, Independent):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.hook import Candidates, Draws, Random
 from ..core.population import Population, Values
-from ..core.tensors import constant, gather, is_readable, map_nested, may_be_nonfinite, own_index
+from ..core.tensors import gather, map_nested, own_index
 from ..distributions.supports import Distribution, bijection, core
 from ..program.program import Step
 from ..program.source import Source
@@ -82,14 +82,9 @@ class StepContext:
 
     def population(self) -> Population:
         """The particles as the model's step left them."""
-        trace, carried = self.traces[0], self.parents.log_weights
-        notes, lineage = self._record(trace, None)
-        notes = self.parents.notes | notes
-        if is_readable(carried):  # the total is needed anyway, and shows any NaN
-            population = Population(trace.state, trace.plain_sum(carried), notes, lineage)
-            if not may_be_nonfinite(population.log_total):
-                return population
-        return Population(trace.state, trace.weigh(carried), notes, lineage)
+        trace, (notes, lineage) = self.traces[0], self._record(self.traces[0], None)
+        log_weights = trace.weigh(self.parents.log_weights)
+        return Population(trace.state, log_weights, self.parents.notes | notes, lineage)
 
     def lineage_of(self, population: Population) -> dict[str, Any]:
         """What was recorded of one of this step's populations; nothing if the hook dropped it."""
@@ -188,7 +183,7 @@ class StepContext:
         return Candidates.joined(pieces, count)
 
     def _candidates(self, trace: StepTrace, origins: Tensor | None, density: bool) -> Candidates:
-        zeros = constant(0, self.parents.log_weights).expand(trace.layout.grid)
+        zeros = self.parents.log_weights.new_zeros(trace.layout.grid)
         densities = {}
         if density:
             sites = trace.sites.items()
@@ -207,7 +202,7 @@ class StepContext:
                 inherited = map_nested(lambda value: gather(value, index), inherited)
             return inherited | recorded
 
-        log_weights = trace.weigh(zeros) if trace.potentials else zeros.clone()
+        log_weights = trace.weigh(zeros)
         return Candidates(
             trace.state, log_weights, densities, coarse, lambda: _draws(trace), notes, lineage
         )

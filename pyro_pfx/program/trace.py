@@ -171,16 +171,9 @@ class StepTrace:
 
     def weigh(self, carried: Tensor) -> Tensor:
         """``carried`` plus this step's terms, for the particles that are not yet at -inf."""
-        if is_readable(carried):
-            total = self.plain_sum(carried)
-            if not math.isnan(total.sum().item()):
-                return total
-        for term in self.potentials:
-            carried = add_to_living(carried, term.log_weights)
-        return carried
-
-    def plain_sum(self, carried: Tensor) -> Tensor:
-        """The same as :meth:`weigh` wherever it is not NaN."""
-        for term in self.potentials:
-            carried = carried + term.log_weights
+        total = sum((potential.log_weights for potential in self.potentials), carried)
+        if is_readable(carried) and not math.isnan(total.sum().item()):
+            return total
+        for potential in self.potentials:
+            carried = add_to_living(carried, potential.log_weights)
         return carried

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.arguments import check_integer
 from ..core.hook import Candidates, Context
-from ..core.tensors import as_rows, cast, gather
+from ..core.tensors import as_rows, gather
 
 Sites = str | Sequence[str] | Mapping[str, Sequence[int] | None] | None
 Chosen = dict[str, list[int] | None] | None
@@ -40,13 +40,13 @@ class Packing:
 
     def pack(self, values: Mapping) -> Tensor:
         dtype = reduce(torch.promote_types, (dtype for _, dtype in self._forms.values()))
-        parts = [cast(as_rows(values[key]), dtype) for key in self._forms]
+        parts = [as_rows(values[key]).to(dtype) for key in self._forms]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def unpack(self, rows: Tensor) -> dict:
         parts = rows.split(list(self.sizes.values()), -1) if len(self.sizes) > 1 else [rows]
         return {
-            key: cast(part.reshape(rows.shape[:2] + shape), dtype)
+            key: part.reshape(rows.shape[:2] + shape).to(dtype)
             for (key, (shape, dtype)), part in zip(self._forms.items(), parts, strict=True)
         }
 

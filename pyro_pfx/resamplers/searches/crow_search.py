@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ...core.arguments import check_choice, check_integer, check_number, check_probability
 from ...core.hook import Random
-from ...core.tensors import blend, constant, gather, indicator
+from ...core.tensors import blend, gather, indicator
 from ..space import Sites
 from .search import Bounds, Fitness, Found, Search, box, keep_better, read_bounds
 
 _MAPS: dict[str, Callable[[Tensor], Tensor]] = {
-    "logistic": lambda c: torch.addcmul(c, c, c, value=-1).mul_(constant(4, c)),
+    "logistic": lambda c: torch.addcmul(c, c, c, value=-1).mul_(4),
     "sine": lambda c: torch.sin(math.pi * c),
     "tent": lambda c: torch.minimum(c / 0.7, (1 - c) / 0.3),
 }

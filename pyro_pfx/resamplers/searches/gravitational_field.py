@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...core.arguments import check_choice, check_integer, check_number, check_positive
 from ...core.hook import Random
-from ...core.tensors import constant, indicator
+from ...core.tensors import indicator
 from ..space import Sites
 from .search import Fitness, Found, Search, best_of
 
@@ -28,10 +28,9 @@ def repel(
 ) -> Tensor:
     """Throw offsets within ``radius`` outwards by ``f ∛length``, where f falls linearly to 0."""
     length = _length(offset, distance)
-    radius = radius if isinstance(radius, Tensor) else constant(radius, offset)
-    rotation = torch.addcdiv(constant(1, offset), length, radius, value=-1).relu_()
+    rotation = (1 - length / radius).relu_()
     positive = length.clamp_min(1e-30)
-    cube_root = positive.log().div_(constant(3, offset)).exp_()  # far faster than a power
+    cube_root = positive.log().div_(3).exp_()  # far faster than a power
     # At the centre the sign is 0, which keeps the quotient's huge gradient out.
     outwards = offset.sign() if distance == "componentwise" else offset / positive * length.sign()
     return offset.addcmul(outwards * rotation, cube_root, value=max_rotation)
@@ -141,7 +140,6 @@ class ImprovedGravitationalField(_Field):
         steps = -rates.diff(dim=0, prepend=torch.ones_like(rates[:1]))
         like_lengths = positions if self.distance == "componentwise" else positions[..., :1]
         clusters, score = _Clusters(len(rates), like_lengths), fitness.initial
-        reach = constant(self.repulsion_share, positions)
         for iteration in range(self.iterations):
             if iteration:
                 score = fitness(positions)
@@ -153,7 +151,12 @@ class ImprovedGravitationalField(_Field):
             for _ in range(self.clustering_iterations):
                 clusters.update(distance)
             offset = offset * clusters.reached(distance).mul_(steps).sum(0)
-            radius = _length(offset.detach(), self.distance).mean(0).mul_(reach).clamp_min_(1e-30)
+            radius = (
+                _length(offset.detach(), self.distance)
+                .mean(0)
+                .mul_(self.repulsion_share)
+                .clamp_min_(1e-30)
+            )
             positions = centre + repel(offset, radius, self.max_rotation, self.distance)
         return positions
 

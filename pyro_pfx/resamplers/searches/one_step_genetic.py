@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...core.arguments import check_integer, check_number, check_probability
 from ...core.hook import Random
-from ...core.tensors import constant, gather, indicator
+from ...core.tensors import gather, indicator
 from ..space import Sites
 from .search import Fitness, Found, Search, best_of
 
@@ -60,9 +60,7 @@ class OneStepGenetic(Search):
             value=self.mutation_scale,
         )
         fall = (self.final_inertia - self.inertia) / self.horizon
-        inertia = constant(self.inertia, score).add(
-            fitness.time.clamp_max(self.horizon), alpha=fall
-        )
+        inertia = self.inertia + fall * fitness.time.clamp_max(self.horizon)
         move = (inertia * velocity).addcmul(
             pull, best_of(positions, score) - positions, value=self.social
         )
