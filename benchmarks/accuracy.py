@@ -5,7 +5,7 @@ import argparse
 import torch
 
 import pyro_pfx as pfx
-from pyro_pfx.comparison.scores import mean_and_error, rms_by_series
+from pyro_pfx.comparison.scoring import mean_and_error, rms_by_series
 from pyro_pfx.comparison.tables import format_number
 from pyro_pfx.resamplers import ChaoticCrowSearch, Corrected, Rejuvenate
 

@@ -3,29 +3,27 @@
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
+from pkgutil import iter_modules
 from types import ModuleType
 from typing import Any
 
 from .core.population import Population
 from .engine.carry import Carry
 from .engine.driver import Driver
+from .resamplers.searches import __path__ as searches
 
 _FOLDERS = {
     "core": "arguments memory population progress randomness tensors",
     "program": "failures inputs state",
     "engine": "recording",
-    "comparison": "scores tables",
+    "comparison": "tables",
     "inference": "simulation",
 }
-_SEARCHES = (
-    "search genetic binary_genetic one_step_genetic gravitational_field crow_search "
-    "particle_swarm backtracking_search"
-)
 _MOVED = {
     **{name: f"{folder}.{name}" for folder, names in _FOLDERS.items() for name in names.split()},
-    **{f"resamplers.{name}": f"resamplers.searches.{name}" for name in _SEARCHES.split()},
-    "resamplers.hook": "core.hook",
-    "resamplers.selection": "core.selection",
+    **{f"resamplers.{m.name}": f"resamplers.searches.{m.name}" for m in iter_modules(searches)},
+    **{f"resamplers.{name}": f"core.{name}" for name in ("hook", "selection")},
+    "scores": "comparison.scoring",
     "snapshot": "program.attributes",
     "stepping": "program.program",
 }

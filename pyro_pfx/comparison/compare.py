@@ -17,8 +17,7 @@ from ..inference.simulation import simulate
 from ..program.inputs import Series, to_tensor
 from ..resamplers import Resampler
 from .jobs import Task, run_all
-from .scores import rms_by_series
-from .scoring import score
+from .scoring import rms_by_series, score
 from .table import Comparison
 
 Method = Resampler | str | Mapping[str, Any]

@@ -21,16 +21,7 @@ from torch.distributions import Distribution, Transform
 
 from ..core.internals import forward_hooks
 from ..core.origins import is_framework, is_installed
-from ..program.attributes import (
-    ABSENT,
-    SCALARS,
-    Opaque,
-    Parts,
-    Path,
-    Snapshot,
-    describe,
-    namespace,
-)
+from ..program.attributes import ABSENT, SCALARS, Opaque, Parts, Path, Snapshot, describe, namespace
 from ..program.internals import ModuleCache
 
 _STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
@@ -45,7 +36,7 @@ class Fingerprint(Snapshot):
         stateful: The paths of iterators and random generators, which a trace would freeze.
     """
 
-    def __init__(self, roots: dict[str, Any]) -> None:
+    def __init__(self, roots: dict[str, Any], copies: Any = None) -> None:
         self.values: list[tuple[Path, Any]] = []
         self.held: list[tuple[Path, Tensor]] = []
         self.stateful: list[Path] = []
@@ -212,11 +203,8 @@ def _wrapped(value: Any) -> dict[str, Any]:
 
 def _contents(array: Any) -> tuple[Any, ...]:
     """The bytes of an array of objects are addresses, which say nothing of them."""
-    return (
-        array.shape,
-        array.dtype,
-        hash(repr(array.tolist()) if array.dtype == object else array.tobytes()),
-    )
+    contents = repr(array.tolist()) if array.dtype == object else array.tobytes()
+    return array.shape, array.dtype, hash(contents)
 
 
 def _opaque(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.randomness import PrivateStream, seed_step
+from ..core.randomness import private_stream, seed_step
 from .fingerprint import Fingerprint
 from .graphs import Compiled, signature
 from .plan import Plan, Request, take_purely
@@ -14,11 +14,9 @@ from .replay import replayed_gradients
 
 
 class Block(NamedTuple):
-    """Steps from number ``first`` on. The inputs are the carry, the columns, and the rest."""
+    """The steps that follow a request's start, from the carry, the columns and the rest."""
 
     plan: Plan
-    key: int
-    first: int
     request: Request
     model: Fingerprint  # as it was
 
@@ -54,26 +52,18 @@ class Block(NamedTuple):
 
     def eager_step(self, row: int, inputs: list[Tensor]) -> list[Tensor]:
         """One step without machine code, on the draws that it has there."""
-        scan, now = self.plan.forward.scan, Fingerprint(self.request.roots)
-        with PrivateStream(self.key, self.first + row):
-            try:
-                self.model.restore()
-                return take_purely(self.request, self.model, self.plan.parameters, scan, inputs)[0]
-            finally:
-                now.restore()
-
-    def eager_forward(self, inputs: list[Tensor]) -> list[Tensor]:
-        """As :meth:`forward`, for a block of one row."""
-        scan = self.plan.forward.scan
-        return list(scan.of_step(lambda given: self.eager_step(0, given))(inputs))
+        scan, start = self.plan.forward.scan, self.request.start
+        with private_stream(start.key, start.number + 1 + row), self.model.rewound():
+            return take_purely(self.request, self.model, self.plan.parameters, scan, inputs)[0]
 
     def _scan(self, compiled: Compiled, given: Sequence[Tensor]) -> Sequence[Tensor]:
         inputs = compiled.complete([value.detach().contiguous() for value in given])
         if not compiled.uses_generator:
             return compiled.kernel(inputs)
-        with PrivateStream(self.key):
+        key, first = self.request.start.key, self.request.start.number + 1
+        with private_stream(key):
             return compiled.scan.row_by_row(
-                compiled.kernel, inputs, lambda row: seed_step(self.key, self.first + row)
+                compiled.kernel, inputs, lambda row: seed_step(key, first + row)
             )
 
 
@@ -94,11 +84,8 @@ class Differentiable(torch.autograd.Function):
         block, scan = ctx.block, ctx.block.plan.forward.scan
         increments, *saved = ctx.saved_tensors
         carries, inputs = saved[: scan.carried], saved[scan.carried :]
-        if torch.is_grad_enabled():  # the gradient is to be differentiated in turn
-            increments = increments.detach()
-            return None, *replayed_gradients(
-                block.eager_step, scan, inputs, carries, increments, seeds
-            )
-        return None, *block.backward(
-            [*carries, *inputs[scan.carried :]], increments, seeds, ctx.forms
-        )
+        if not torch.is_grad_enabled():
+            inputs = [*carries, *inputs[scan.carried :]]
+            return None, *block.backward(inputs, increments, seeds, ctx.forms)
+        # The gradient is to be differentiated in turn.
+        return None, *replayed_gradients(block.eager_step, scan, inputs, carries, increments, seeds)

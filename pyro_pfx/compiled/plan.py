@@ -13,11 +13,11 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.internals import version
 from ..core.population import Population
-from ..core.randomness import PrivateStream
+from ..core.randomness import private_stream
 from ..core.tensors import gather, without_shortcuts
 from ..engine.carry import Carry
 from ..engine.engine import Engine, Info
-from ..engine.summary import Record, summarise
+from ..engine.recording import Record, summarise
 from ..program.attributes import Snapshot, describe
 from ..program.checks import warn_of_rounding
 from ..program.dead_particles import LenientCholesky
@@ -26,7 +26,7 @@ from ..program.program import Step
 from . import graphs, trees
 from .counter_random import CounterRandom
 from .fingerprint import Fingerprint, form_of
-from .graphs import Uncompilable, copies
+from .graphs import Uncompilable, copies, signature
 from .numbers import unwrap
 from .operators import NativeSelection
 from .pullback import Pullback
@@ -62,17 +62,13 @@ class Request:
     row: list[Tensor]
 
     def new_step(self, row: Any) -> Step:
-        return self.engine.program.step(
-            self.start.number + 1, self.make_row(row), Snapshot(self.engine.roots)
-        )
+        before = Snapshot(self.engine.roots)
+        return self.engine.program.step(self.start.number + 1, self.make_row(row), before)
 
     def take(self, carry: Any, row: Any, clock: Tensor | None = None) -> Info:
-        step, start = (
-            self.new_step(row),
-            self.start._replace(population=unflatten(carry, self.structure)),
-        )
+        step, population = self.new_step(row), unflatten(carry, self.structure)
         step.clock = clock
-        return self.engine.advance(start, step)
+        return self.engine.advance(self.start._replace(population=population), step)
 
 
 @dataclass
@@ -142,7 +138,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     ]
     streams = random.getstate(), np.random.get_state()
     try:
-        with PrivateStream(0), _Parameters() as parameters:
+        with private_stream(0), _Parameters() as parameters:
             info = request.take(request.carry, None)
         changed = before.first_difference(Fingerprint(request.roots))
         drew = random.getstate() != streams[0] or not all(
@@ -161,9 +157,7 @@ def rehearse(request: Request) -> dict[str, Tensor] | None:
     if drew:
         raise Uncompilable("the step draws from Python's or NumPy's random numbers")
     following, structure = flatten(info.resampled)
-    same = structure == request.structure and graphs.signature(following) == graphs.signature(
-        request.carry
-    )
+    same = structure == request.structure and signature(following) == signature(request.carry)
     return parameters.values if same else None
 
 
@@ -177,7 +171,7 @@ def transcript_of(
     inputs, step = [*row, *held, *parameters.values()], request.new_step(row)
     log_weights = population.log_weights.new_zeros(heaviest.shape)
     try:
-        with PrivateStream(0), _Parameters(parameters):
+        with private_stream(0), _Parameters(parameters):
             lines, trace = transcribe(step, parents, log_weights, inputs)
     except Exception:
         return None
@@ -216,9 +210,7 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     key = torch.zeros(3, dtype=torch.int32, device=request.carry[0].device)
     inputs = [*request.carry, key, *request.row, *held, *parameters.values()]
     scan = Scan(len(request.carry), 1 + len(request.row))
-    needs_gradient = request.engine.program.differentiable and any(
-        value.requires_grad for value in inputs
-    )
+    needs_gradient = request.engine.program.differentiable and any(x.requires_grad for x in inputs)
 
     def forward(*given: Tensor) -> list[Tensor]:
         outputs, info, record = take_purely(request, before, parameters, scan, given)
@@ -243,13 +235,9 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     if plan.transcript != transcript():
         raise Uncompilable("the step reads something that changes by itself, such as a clock")
     outputs = [node.meta["val"] for node in module.graph.output_node().all_input_nodes]
-    plan.forward = graphs.build(module, graphs.signature(inputs), scan)
+    plan.forward = graphs.build(module, signature(inputs), scan)
     if needs_gradient:
         ends = scan.carried + 1, -scan.carried
         plan.backward = [Pullback(forward, scan, inputs, outputs[:end]) for end in ends]
         _ = plan.backward[0].compiled  # now, while a failure can still mean running eagerly
     return plan
-
-
-def matches(plan: Plan, parameters: dict[str, Tensor]) -> bool:
-    return plan.parameters == {name: form_of(value) for name, value in parameters.items()}

@@ -4,6 +4,7 @@ import sys
 import traceback
 from collections import OrderedDict
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro
@@ -14,7 +15,7 @@ from ..core.origins import is_framework, warn
 from ..distributions.validation import wants_validation
 from ..engine.carry import Carry
 from ..engine.engine import Engine
-from ..engine.summary import Record
+from ..engine.recording import Record
 from ..program.inputs import Row, Series
 from . import trees
 from .counter_random import step_keys
@@ -22,7 +23,7 @@ from .fingerprint import Fingerprint, form_of
 from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
-from .plan import Plan, Request, flatten, make_plan, matches, rehearse, transcript_of, unflatten
+from .plan import Plan, Request, flatten, make_plan, rehearse, transcript_of, unflatten
 
 _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
@@ -38,10 +39,7 @@ class Compiler:
 
     _fingerprint: Fingerprint | None = None
     _checked: tuple[Any, int] = (None, 0)  # the transcript that was last confirmed, and when
-
-    def __init__(self) -> None:
-        self._given_up = False
-        self._misses = 0
+    _given_up, _misses = False, 0
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fingerprint": None, "_checked": (None, 0)}
@@ -82,9 +80,9 @@ class Compiler:
         plan, held = found
         assert self._fingerprint is not None
         carried = len(request.carry)
-        block = Block(plan, carry.key, carry.number + 1, request, self._fingerprint)
+        block = Block(plan, request, self._fingerprint)
         while True:
-            keys = step_keys(carry.key, block.first, length, device)
+            keys = step_keys(carry.key, carry.number + 1, length, device)
             inputs = [*request.carry, keys, *columns, *held]
             try:
                 outputs = (
@@ -96,7 +94,7 @@ class Compiler:
                     columns = [column[:length] for column in columns]
                     continue
                 # The eager step names the cause, or finds that only dead particles are to blame.
-                outputs = block.eager_forward(inputs)
+                outputs = plan.forward.scan.of_step(partial(block.eager_step, 0))(inputs)
             failed = engine.settings.failures(outputs[carried])
             if failed is None:
                 return _result(plan, request, outputs, length)
@@ -118,7 +116,8 @@ class Compiler:
             raise Uncompilable(plan)
         if plan is not None and all(name in store for name in plan.parameters):
             parameters = {name: pyro.param(name) for name in plan.parameters}
-            if matches(plan, parameters) and self._is_fresh(plan, request, held, parameters):
+            forms = {name: form_of(value) for name, value in parameters.items()}
+            if plan.parameters == forms and self._is_fresh(plan, request, held, parameters):
                 self._misses = 0
                 return plan, [*held, *parameters.values()]
 
@@ -198,18 +197,15 @@ def _column(leaf: Any, device: torch.device) -> Tensor:
 def _request(
     engine: Engine, start: Carry, leaves: list[Any], form: Any, columns: list[Tensor], first: Row
 ) -> Request:
-    def stand_in(leaf: Any, value: Tensor) -> Any:
-        return (
-            value if isinstance(leaf, Tensor) else Number(value, start.population.log_weights.dtype)
-        )
-
     def make_row(row: list[Tensor] | None) -> Row:
         if row is None:
             return first
-        rest = iter(row)
-        filled = [stand_in(leaf, next(rest)) if _is_input(leaf) else leaf for leaf in leaves]
+        filled, places = list(leaves), (at for at, leaf in enumerate(leaves) if _is_input(leaf))
+        for at, value in zip(places, row, strict=True):
+            filled[at] = value if isinstance(leaves[at], Tensor) else Number(value, precision)
         return Row(*trees.unflatten(filled, form))
 
+    precision = start.population.log_weights.dtype
     if engine.program.differentiable and not torch.is_grad_enabled():
         engine = replace(engine, program=engine.program._replace(differentiable=False))
     others = {
@@ -228,14 +224,10 @@ def _result(plan: Plan, request: Request, outputs: Any, length: int) -> tuple[Ca
     else:  # summed in order, so that the result does not depend on where the blocks end
         total = torch.cat([start.log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
-    population, truncate = (
-        unflatten(outputs[:carried], request.structure),
-        request.engine.settings.truncate,
-    )
-    evaluations = plan.evaluations * length
-    return start.after(
-        length, population, total, evaluations, diagnostics, plan.angles, truncate
-    ), records
+    population = unflatten(outputs[:carried], request.structure)
+    tallies = total, start.evaluations + plan.evaluations * length, diagnostics, plan.angles
+    following = Carry(population, start.key, start.number + length, *tallies)
+    return following.truncated(request.engine.settings.truncate), records
 
 
 def _warn(cause: object) -> Any:

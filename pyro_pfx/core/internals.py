@@ -4,6 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
+
+tree_map_only, leaves = _pytree.tree_map_only, _pytree.tree_leaves
 
 
 def version(value: Tensor) -> int:

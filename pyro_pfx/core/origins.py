@@ -8,13 +8,9 @@ import sysconfig
 import warnings
 from importlib.util import find_spec
 
-
-def _folder(package: str) -> str:
-    return os.path.dirname(getattr(find_spec(package), "origin", "")) + os.sep
-
-
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_FRAMEWORKS = (_OURS, *map(_folder, ("torch", "pyro", "numpy")))
+_OTHERS = (getattr(find_spec(package), "origin", "") for package in ("torch", "pyro", "numpy"))
+_FRAMEWORKS = (_OURS, *(os.path.dirname(file) + os.sep for file in _OTHERS))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 

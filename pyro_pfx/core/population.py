@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 
 from .internals import version
-from .tensors import (
-    gather,
-    map_nested,
-    may_be_nonfinite,
-    select,
-)
+from .tensors import gather, map_nested, may_be_nonfinite, select
 
 Values = dict[Hashable, Tensor]
 _LOG2_E = math.log2(math.e)

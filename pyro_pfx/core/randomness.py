@@ -1,7 +1,8 @@
 """A private random stream for each step of a filter."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -31,7 +32,7 @@ def _generators() -> tuple[torch.Generator, ...]:
 
 
 def seed_step(key: int, step: int) -> None:
-    """Seed every device's generator for one step. Use inside a :class:`PrivateStream`."""
+    """Seed every device's generator for one step. Use inside a :func:`private_stream`."""
     noise = hashlib.shake_128(b"%d %d" % (key, step)).digest(4 * _TWISTER_WORDS)
     # On the CPU, manual_seed keeps only 32 bits, and two of 80,000 seeds would share a stream.
     _TWISTER[:] = np.frombuffer(noise, "<u4")
@@ -40,36 +41,19 @@ def seed_step(key: int, step: int) -> None:
         generator.manual_seed(int.from_bytes(noise[:8]))
 
 
-class PrivateStream:
-    """Draws from the stream of ``(key, step)``, and leaves the caller's as it was.
-
-    Attributes:
-        missed: Whether a device was first used inside, so that it had no generator to seed.
-    """
-
-    def __init__(self, key: int, step: int = 0) -> None:
-        self._key, self._step, self.missed = key, step, False
-
-    def __enter__(self) -> "PrivateStream":
-        TURN.acquire()
+@contextmanager
+def private_stream(key: int, step: int = 0) -> Iterator[None]:
+    """Draw from the stream of ``(key, step)``, and leave the caller's as it was."""
+    with TURN:
+        saved = [(generator, generator.get_state()) for generator in _generators()]
         try:
-            self._saved = [generator.get_state() for generator in _generators()]
-            seed_step(self._key, self._step)
-        except BaseException:
-            TURN.release()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        try:
-            generators = _generators()
-            for generator, state in zip(generators, self._saved, strict=False):
-                generator.set_state(state)
-            for generator in generators[len(self._saved) :]:
-                generator.manual_seed(generator.initial_seed())
-                self.missed = True
+            seed_step(key, step)
+            yield
         finally:
-            TURN.release()
+            for generator, state in saved:
+                generator.set_state(state)
+            for generator in _generators()[len(saved) :]:  # of a device that has just started
+                generator.manual_seed(generator.initial_seed())
 
 
 def in_stream(
@@ -81,12 +65,13 @@ def in_stream(
     programs that never use it from forking.
     """
     while True:
+        seeded = len(torch.cuda.default_generators)
         try:
-            with PrivateStream(key, step) as stream:
+            with private_stream(key, step):
                 result = work()
         except BaseException:
             undo()
             raise
-        if not stream.missed:
+        if len(torch.cuda.default_generators) == seeded:
             return result
         undo()

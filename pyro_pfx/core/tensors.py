@@ -137,15 +137,6 @@ def as_rows(value: Tensor) -> Tensor:
     return value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
 
 
-def leaves(tree: Any) -> Iterator[Any]:
-    """What nested lists, tuples and dictionaries hold."""
-    if isinstance(tree, list | tuple | dict):
-        for part in tree.values() if isinstance(tree, dict) else tree:
-            yield from leaves(part)
-    else:
-        yield tree
-
-
 def map_nested(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     """Apply ``function`` to the matching tensors of nested dictionaries."""
     if isinstance(first, dict):

@@ -4,14 +4,8 @@ import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import pyro.distributions as dist
 import torch
-from pyro.distributions import (
-    BetaBinomial,
-    DirichletMultinomial,
-    GammaPoisson,
-    MaskedMixture,
-    ZeroInflatedPoisson,
-)
 from torch import Tensor
 from torch.distributions import Binomial, VonMises, constraints
 from torch.distributions.utils import lazy_property
@@ -23,10 +17,10 @@ from .supports import Distribution, any_last, core, is_discrete, is_real, opted_
 _PARTS = ("base_dist", "component_distribution", "mixture_distribution")
 # Pyro wants these positive, but at zero they describe a count that is surely zero.
 _MAY_BE_ZERO = {
-    "rate": ZeroInflatedPoisson,
-    "concentration": GammaPoisson | DirichletMultinomial,
-    "concentration0": BetaBinomial,
-    "concentration1": BetaBinomial,
+    "rate": dist.ZeroInflatedPoisson,
+    "concentration": dist.GammaPoisson | dist.DirichletMultinomial,
+    "concentration0": dist.BetaBinomial,
+    "concentration1": dist.BetaBinomial,
 }
 
 
@@ -57,7 +51,7 @@ def map_parameters(fn: Distribution, change: Callable[[Any, str, Tensor], Tensor
 
 def sample(fn: Distribution) -> Tensor:
     """As ``fn.sample()``. Torch's binomial is too wide in float32 beyond 16 million trials."""
-    like = first_float(fn) if isinstance(core(fn), Binomial | BetaBinomial) else None
+    like = first_float(fn) if isinstance(core(fn), Binomial | dist.BetaBinomial) else None
     if like is None or like.dtype == torch.float64:
         return fn.sample()
     return map_parameters(fn, lambda owner, name, value: value.double()).sample().to(like.dtype)
@@ -99,7 +93,7 @@ def invalid_parameters(fn: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
                 invalid = ~constraint.check(unexpanded(value, constraint.event_dim))
                 if may_hold(invalid):
                     yield name, constraint, any_last(invalid, len(fn.batch_shape) - rank)
-        if isinstance(fn, MaskedMixture):
+        if isinstance(fn, dist.MaskedMixture):
             for part, used in masked_parts(fn):
                 for name, constraint, invalid in invalid_parameters(part):
                     yield name, constraint, any_last(invalid & used, len(fn.batch_shape) - rank)

@@ -3,14 +3,8 @@
 import math
 from typing import Any
 
+import pyro.distributions as dist
 import torch
-from pyro.distributions import (
-    Delta,
-    MaskedDistribution,
-    SineBivariateVonMises,
-    SineSkewed,
-    ZeroInflatedDistribution,
-)
 from torch import Tensor
 from torch.distributions import (
     AffineTransform,
@@ -33,10 +27,14 @@ from .normal import as_normal
 Distribution = Any
 IDENTITY = biject_to(constraints.real)
 
-_WRAPPERS = (Independent, MaskedDistribution)
-_PERIODIC = (VonMises, SineBivariateVonMises, SineSkewed)
+_WRAPPERS = (Independent, dist.MaskedDistribution)
+_PERIODIC = (VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 # These claim the real line as their support, but have an atom on it or repeat along it.
-_NO_DENSITY_ON_THE_LINE = (ZeroInflatedDistribution, SineBivariateVonMises, SineSkewed)
+_NO_DENSITY_ON_THE_LINE = (
+    dist.ZeroInflatedDistribution,
+    dist.SineBivariateVonMises,
+    dist.SineSkewed,
+)
 
 
 def core(fn: Distribution) -> Distribution:
@@ -60,7 +58,7 @@ def mask_of(fn: Distribution) -> Tensor | bool:
 
 
 def is_delta(fn: Distribution) -> bool:
-    return isinstance(core(fn), Delta)
+    return isinstance(core(fn), dist.Delta)
 
 
 def is_discrete(fn: Distribution) -> bool:
@@ -137,7 +135,7 @@ def bijection(fn: Distribution) -> Transform | None:
         return IDENTITY
     fn = core(fn)
     support = support_of(fn)
-    if support is None or support.is_discrete or isinstance(fn, Delta):
+    if support is None or support.is_discrete or isinstance(fn, dist.Delta):
         return None
     if isinstance(fn, _NO_DENSITY_ON_THE_LINE):
         return None

@@ -31,21 +31,7 @@ class Carry(NamedTuple):
         zeros = torch.zeros(layout.grid[1], dtype=torch.float64, device="cpu")
         return cls(population, key, -1, zeros, 0, {})
 
-    def after(
-        self,
-        steps: int,
-        population: Population,
-        log_likelihood: Tensor,
-        evaluations: int,
-        diagnostics: dict[str, Tensor],
-        angles: frozenset[Hashable],
-        truncate: int | None,
-    ) -> "Carry":
-        """So many steps on, with the autograd graph cut if that is due."""
-        number, evaluations = self.number + steps, self.evaluations + evaluations
-        if truncate and number and number % truncate == 0:
-            population = population.detach()
-        return Carry(population, self.key, number, log_likelihood, evaluations, diagnostics, angles)
-
-    def remembering(self, past: tuple[Step, ...], attributes: Snapshot) -> "Carry":
-        return self._replace(past=past, attributes=attributes)
+    def truncated(self, every: int | None) -> "Carry":
+        """With the autograd graph cut, if this is one of every so many steps."""
+        is_due = every and self.number and self.number % every == 0
+        return self._replace(population=self.population.detach()) if is_due else self

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.internals import tree_map_only
 from ..core.population import Population
 from ..program.attributes import SCALARS, Path, Snapshot, assign, describe, follow
 from ..program.inputs import Row, widest
@@ -20,19 +21,8 @@ from .engine import Engine
 
 FORMAT = "pyro_pfx.SMCFilter"
 VERSION = 1
-_FIELDS = (
-    "settings",
-    "key",
-    "steps",
-    "log_likelihood",
-    "evaluations",
-    "diagnostics",
-    "population",
-    "attributes",
-    "past",
-)
-
-
+_TALLIES = ("key", "steps", "log_likelihood", "evaluations", "diagnostics")  # in a carry's order
+_FIELDS = ("settings", *_TALLIES, "population", "attributes", "past")
 _written_by_model: dict[int, dict[Path, None]] = {}
 
 
@@ -56,10 +46,8 @@ class Written:
     def read(self, roots: dict[str, Any]) -> dict[Path, Any]:
         assert self.baseline is not None
         changed = self.paths | dict.fromkeys(self.baseline.changes())
-        outermost = (
-            path for path in changed if not any(path[:end] in changed for end in range(len(path)))
-        )
-        return _read(roots, outermost)
+        inner = {path for path in changed for end in range(len(path)) if path[:end] in changed}
+        return _read(roots, (path for path in changed if path not in inner))
 
 
 def _settings(engine: Engine) -> dict[str, Any]:
@@ -90,23 +78,15 @@ def _resampler_arguments(resampler: Any, prefix: str = "resampler.") -> dict[str
 
 def save(engine: Engine, carry: Carry, written: Written) -> dict[str, Any]:
     population, attributes = carry.population, written.read(engine.roots)
-    fixed = {
-        name: value
-        for name, value in _resampler_arguments(engine.resampler).items()
-        if name not in {describe(path) for path in attributes}
-    }
+    changing = set(map(describe, attributes))
+    arguments = _resampler_arguments(engine.resampler)
+    parts = [population.state, population.log_weights, population.notes]
     return {
         "format": FORMAT,
         "version": VERSION,
-        "settings": _settings(engine) | fixed,
-        "key": carry.key,
-        "steps": carry.number,
-        "log_likelihood": _plain(carry.log_likelihood, "the log-likelihood"),
-        "evaluations": carry.evaluations,
-        "diagnostics": _plain(carry.diagnostics, "the diagnostics"),
-        "population": _plain(
-            [population.state, population.log_weights, population.notes], "the state"
-        ),
+        "settings": _settings(engine) | {k: v for k, v in arguments.items() if k not in changing},
+        **{name: _plain(value, name) for name, value in zip(_TALLIES, carry[1:], strict=False)},
+        "population": _plain(parts, "the state"),
         "attributes": attributes,
         "angles": _plain(sorted(carry.angles, key=repr), "the state's keys"),
         "past": [_save_step(step, list(attributes)) for step in carry.past],
@@ -114,12 +94,8 @@ def save(engine: Engine, carry: Carry, written: Written) -> dict[str, Any]:
 
 
 def _save_step(step: Step, paths: list[Path]) -> dict[str, Any]:
-    now = Snapshot(step.before.roots)
-    step.before.restore()
-    try:
+    with step.before.rewound():
         attributes = _read(step.before.roots, paths)
-    finally:
-        now.restore()
     arguments = _plain([step.args, step.kwargs, step.subsamples], f"the arguments of {step.label}")
     return {"number": step.number, "arguments": arguments, "attributes": attributes}
 
@@ -204,22 +180,12 @@ def _home(present: Carry, model: Snapshot) -> torch.device | None:
     return None if default.type == "cpu" else default
 
 
-def _moved(saved: Any, source: torch.device, target: torch.device | None) -> Any:
-    """With the tensors that were on the old filter's device on the new one's."""
-    if isinstance(saved, Tensor):
-        return saved.to(target) if saved.device == source else saved
-    if isinstance(saved, dict) and "__numpy__" not in saved:
-        return {key: _moved(item, source, target) for key, item in saved.items()}
-    if type(saved) in (list, tuple):
-        return type(saved)(_moved(item, source, target) for item in saved)
-    return saved
-
-
 def load(engine: Engine, saved: dict[str, Any], present: Carry, written: Written) -> Carry:
     _check(engine, saved)
     roots, past = engine.roots, []
     before = Snapshot(roots)
-    saved = _moved(saved, saved["population"][1].device, _home(present, before))
+    source, target = saved["population"][1].device, _home(present, before)
+    saved = tree_map_only(Tensor, lambda x: x.to(target) if x.device == source else x, saved)
     try:
         population = Population(*_revived(saved["population"]))
         for entry in saved["past"]:
@@ -233,6 +199,5 @@ def load(engine: Engine, saved: dict[str, Any], present: Carry, written: Written
         raise
     written.baseline = Snapshot(roots)
     written.paths.update(dict.fromkeys(saved["attributes"]))
-    names = ("key", "steps", "log_likelihood", "evaluations", "diagnostics")
-    carry = Carry(population, *(_revived(saved[name]) for name in names))
+    carry = Carry(population, *(_revived(saved[name]) for name in _TALLIES))
     return carry._replace(angles=frozenset(saved.get("angles", ())), past=tuple(past))

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from torch import Tensor
-
 from ..core.memory import check_fits
 from ..core.population import Population
 from ..core.progress import progress
@@ -16,8 +14,7 @@ from ..program.state import Layout, State
 from . import checkpoint
 from .carry import Carry
 from .engine import Engine, Info
-from .recording import Recorder
-from .summary import Record, summarise
+from .recording import Record, Recorder, summarise
 
 
 class Compiler(Protocol):
@@ -115,6 +112,6 @@ class Driver:
                 del taken
 
     def check_history_fits(self, copies: int, advice: str) -> None:
-        tensors: list[Tensor] = [*self.state.values(), self.state.log_weights]
-        size = copies * sum(value.nbytes for value in tensors)
-        check_fits("the history of the particles", size, tensors[-1].device, advice)
+        weights = self.state.log_weights
+        size = copies * sum(value.nbytes for value in (*self.state.values(), weights))
+        check_fits("the history of the particles", size, weights.device, advice)

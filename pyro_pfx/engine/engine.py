@@ -130,17 +130,12 @@ class Engine:
 
         info, after = in_stream(carry.key, step.number, attempt, step.before.restore)
         lag, context = self.resampler.lag, info.context
-        following = carry.after(
-            1,
-            context.without_lineage(info.resampled),
-            carry.log_likelihood.to(info.log_increment.device) + info.log_increment,
-            context.evaluations,
-            context.diagnostics,
-            info.angles,
-            self.settings.truncate,
-        )
         past = () if lag == 1 else (*carry.past, step)[0 if lag is None else 1 - lag :]
-        return following.remembering(past, after), info
+        total = carry.log_likelihood.to(info.log_increment.device) + info.log_increment
+        tallies = total, carry.evaluations + context.evaluations, context.diagnostics, info.angles
+        population = context.without_lineage(info.resampled)
+        following = Carry(population, carry.key, step.number, *tallies, past, after)
+        return following.truncated(self.settings.truncate), info
 
 
 def _log_increment(proposed: Population, improved: Population, context: StepContext) -> Tensor:

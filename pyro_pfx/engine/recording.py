@@ -1,4 +1,4 @@
-"""Collects the rows of a run into tensors."""
+"""Turns each step into a row of estimates, and the rows of a run into tensors."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.circle import Periods
-from ..core.tensors import FEW
+from ..core.circle import Periods, circular_moments
+from ..core.population import effective_size
+from ..core.statistics import count_distinct
+from ..core.tensors import FEW, align
 from ..program.state import Layout
 from .engine import Info, Settings
-from .summary import Record, collect, estimate, summarise
 
+# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
+Record = dict[tuple[str, Any], Tensor]
+_WEIGHTS, _DEAD = ("weights", None), ("dead", None)
 _BLOCK = 256  # single rows are stacked this often, since each tensor costs far more than its data
 _WAITING = 2**16  # elements of state, which the processor's cache holds
 
@@ -107,6 +111,46 @@ class Recorder:
         if self._layout.batch_size is not None:
             columns.update({key: value.transpose(1, 2) for key, value in columns.items()})
         return columns
+
+
+def summarise(info: Info, settings: Settings) -> Record:
+    """The step's row of the result."""
+    return estimate(collect(info, settings), 0, settings.periods(info.angles))
+
+
+def collect(info: Info, settings: Settings) -> Record:
+    """The step's row, with weighted particles in the place of their estimates."""
+    weighted = info.weighted
+    record: Record = {_WEIGHTS: weighted.weights}
+    for key, value in weighted.state.items():
+        record["state", key] = value
+    if settings.on_failure == "continue":
+        record[_DEAD] = info.log_increment == -math.inf
+    for name, value in info.context.diagnostics.items():
+        record["diagnostics", name] = value
+    if settings.keep_history:
+        record["distinct", None] = count_distinct(info.resampled)
+        record["log_weights", None] = info.log_weights.T
+        for key, value in weighted.state.items():
+            record["particles", key] = value.transpose(0, 1).clone()  # the model may hold it
+    return record
+
+
+def estimate(collected: Record, dim: int, periods: Periods) -> Record:
+    """Reduce the particles, which lie along ``dim``, in one row or in a stack of rows."""
+    weights, dead = collected[_WEIGHTS].movedim(dim, 0), collected.get(_DEAD)
+    ess = effective_size(weights)
+    record: Record = {("ess", None): ess if dead is None else torch.where(dead, 0.0, ess)}
+    for (field, key), value in collected.items():
+        if field == "state":
+            parts = circular_moments(value.movedim(dim, 0), weights, periods.get(key))
+            for name, part in zip(("mean", "variance"), parts, strict=True):
+                record[name, key] = (
+                    part if dead is None else torch.where(align(dead, part), math.nan, part)
+                )
+        elif (field, key) not in (_WEIGHTS, _DEAD):
+            record[field, key] = value
+    return record
 
 
 def _gap(length: int, like: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Filtering by numerical integration, for any Pyro model with one scalar latent site."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor
 
 from ..core.circle import circular_moments
 from ..core.exclusion import exclusive
+from ..core.origins import warn
 from ..core.population import normalise
-from ..core.randomness import PrivateStream
+from ..core.randomness import private_stream
 from ..distributions.densities import log_density
 from ..distributions.supports import Distribution, is_angle
 from ..distributions.validation import OwnValidation
@@ -63,7 +63,7 @@ def grid_filter(
     given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(layout.grid)
     rows = Series.read(series, named_series).like(grid)
 
-    with PrivateStream(0), torch.no_grad():
+    with private_stream(0), torch.no_grad():
         trace = program.init(Row(tuple(init_args), {})).run({}, given)
         key, site = _only_site(trace, points)
         prior = site.log_density(unconstrained=False).double() + spacing.log()
@@ -83,14 +83,13 @@ def grid_filter(
     period = math.tau if is_angle(site.fn) else None
     is_ring = period is not None and abs(len(grid) * spacing - period) < spacing / 4
     if period is not None and len(grid) * spacing > period and not is_ring:
-        warnings.warn(
-            "the grid covers part of the circle twice; leave out the last point of linspace(-π, π)",
-            stacklevel=2,
+        warn(
+            "the grid covers part of the circle twice; leave out the last point of linspace(-π, π)"
         )
     elif not is_ring and (stacked[[0, -1]] > _EDGE_MASS).any():
-        warnings.warn("the posterior reaches an end of the grid; widen it", stacklevel=2)
+        warn("the posterior reaches an end of the grid; widen it")
     if (stacked > _POINT_MASS).any():
-        warnings.warn("the posterior is narrower than the grid; make it finer", stacklevel=2)
+        warn("the posterior is narrower than the grid; make it finer")
     mean, variance = circular_moments(grid[:, None, None].expand_as(stacked), stacked, period)
     return ExactResult(
         {key: layout.outward(mean)},

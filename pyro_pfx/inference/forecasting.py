@@ -1,7 +1,7 @@
 """Forecasts from a filter's present state."""
 
-import dataclasses
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from ..filter import SMCFilter, engine_of
 from ..program.attributes import Snapshot
 from ..program.inputs import Series
 from ..resamplers import Systematic
-from .paths import Paths, collect_paths, path_record
+from .paths import Paths, collect_paths
 from .simulation import by_name, counted_names
 
 
@@ -44,9 +44,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     """
     carry, own = smc.driver.carry("forecast"), engine_of(smc)
     rows = Series.read(series, named_series, steps).like(carry.population.log_weights)
-    settings = Settings(
-        on_failure=smc.on_failure, circular=own.settings.circular, lineage=Lineage()
-    )
+    settings = Settings(on_failure=smc.on_failure, lineage=Lineage())
     engine = Engine(own.program._replace(guide=None, simulating=True), Systematic(), settings)
     before = Snapshot(own.roots)
     try:
@@ -55,27 +53,23 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     finally:
         before.restore()
 
-    angles, clouds = set(carry.angles), []
+    angles, clouds = set(), []
     for ahead, names in zip(future, counted_names([each.values for each in future]), strict=True):
         angles |= {new for new, old in names.items() if old in ahead.angles}
-        clouds.append({new: ahead.values[old] for new, old in names.items()})
-    periods, layout = settings.periods(frozenset(angles)), engine.program.layout
-    log_weights = future[-1].log_weights if future else carry.population.log_weights
-    pairs = list(zip(clouds, future, strict=True))
-    records = [path_record(cloud, ahead.log_weights, periods) for cloud, ahead in pairs]
-    paths = collect_paths(records, log_weights, layout, smc.resampler.valid, rows.index, periods)
-    index = own_index(log_weights)
+        clouds.append(({new: ahead.values[old] for new, old in names.items()}, ahead.log_weights))
+    paths = replace(collect_paths(smc, clouds, True, angles), index=rows.index)
+    index = own_index(carry.population.log_weights)
     if not any(ahead.has_factor or holds(ahead.ancestors != index) for ahead in future):
         return paths
 
     # Whole paths allow for later factors too, so intervals need each step's own particles.
-    traced: list[Any] = []
-    for cloud, ahead in reversed(pairs):
+    traced: list[tuple[Values, Tensor]] = []
+    for (cloud, log_weights), ahead in zip(clouds[::-1], future[::-1], strict=True):
         index = gather(ahead.ancestors, index) if traced else index
-        traced.append({("paths", k): gather(v, index).transpose(0, 1) for k, v in cloud.items()})
-    whole = collect_paths(reversed(traced), None, layout, True, None, periods).paths
-    each = [layout.outward(ahead.log_weights) for ahead in future]
-    return dataclasses.replace(paths, paths=whole, _clouds=(paths.paths, torch.stack(each, 1)))
+        traced.append(({key: gather(value, index) for key, value in cloud.items()}, log_weights))
+    each = torch.stack([smc.state.layout.outward(ahead.log_weights) for ahead in future], 1)
+    whole = collect_paths(smc, traced[::-1], True).paths
+    return replace(paths, paths=whole, _clouds=(paths.paths, each))
 
 
 def _simulate(engine: Engine, carry: Carry, rows: Series) -> Iterator[_Ahead]:

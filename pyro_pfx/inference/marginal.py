@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.exclusion import exclusive
 from ..core.origins import warn
 from ..distributions.validation import validating
-from ..engine.supervision import SUPERVISOR
+from ..engine.supervision import UNDER_PMMH, Unsupported, objection
 from ..filter import SMCFilter, run_series
 from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Series
@@ -32,8 +32,8 @@ def marginal(
     if not isinstance(smc, SMCFilter):
         raise TypeError(f"marginal needs a pyro_pfx.SMCFilter, not {type(smc).__name__}")
     plates, rows = _shape_of_plates(name, smc), Series.read(series, named_series)
-    if supervisor := SUPERVISOR.get():
-        supervisor.require_valid(smc.resampler)
+    if UNDER_PMMH.get() and not smc.resampler.valid:
+        raise Unsupported(objection(smc.resampler))
     running = callers()
     if running & HAMILTONIAN:
         log_likelihood = _for_hamiltonian(name, smc, rows, init_args)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_probability
-from ..core.circle import Periods, circular_moments, circular_quantiles
+from ..core.circle import Periods, circular_moments, circular_quantiles, with_angles
 from ..core.population import Values, normalise
 from ..engine.recording import Columns, Recorder
-from ..engine.summary import Record
-from ..program.state import Layout
+from ..filter import SMCFilter
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,32 +58,24 @@ class Paths:
         return lower, upper
 
 
-def path_record(
-    values: Values, log_weights: Tensor, periods: Periods, keep_paths: bool = True
-) -> Record:
-    """One step's row. A filter that has died gives NaN."""
-    weights, _, log_total = normalise(log_weights)
-    weights = torch.where(log_total.isfinite(), weights, torch.nan)
-    record: Record = {}
-    for key, value in values.items():
-        mean, variance = circular_moments(value, weights, periods.get(key))
-        record["mean", key], record["variance", key] = mean, variance
-        if keep_paths:
-            record["paths", key] = value.transpose(0, 1)
-    return record
-
-
 def collect_paths(
-    records: Iterable[Record],
-    log_weights: Tensor | None,
-    layout: Layout,
-    valid: bool,
-    index: Any,
-    periods: Periods,
+    smc: SMCFilter,
+    rows: Iterable[tuple[Values, Tensor]],
+    keep_paths: bool,
+    angles: Iterable[Any] = (),
 ) -> Paths:
+    """From each step's particles and log-weights. A filter that has died gives NaN."""
+    layout, periods, final = smc.state.layout, {}, torch.zeros(0)
     recorder = Recorder(layout)
-    for record in records:
+    for values, log_weights in rows:
+        periods = with_angles(smc.circular, smc.driver.kept.angles.union(angles))
+        weights, _, log_total = normalise(log_weights)
+        weights, record = torch.where(log_total.isfinite(), weights, torch.nan), {}
+        for key, value in values.items():
+            mean, variance = circular_moments(value, weights, periods.get(key))
+            record["mean", key], record["variance", key] = mean, variance
+            if keep_paths:
+                record["paths", key], final = value.transpose(0, 1), layout.outward(log_weights)
         recorder.add_row(record)
-    weights = torch.zeros(0) if log_weights is None else layout.outward(log_weights)
     fields = recorder.field("mean"), recorder.field("variance"), recorder.particles("paths")
-    return Paths(*fields, weights, valid, index, periods)
+    return Paths(*fields, final, smc.resampler.valid, circular=periods)

@@ -17,7 +17,7 @@ from ..core.exclusion import exclusive
 from ..core.origins import warn
 from ..distributions.supports import bijection, is_delta
 from ..distributions.validation import validating
-from ..engine.supervision import Supervisor, Unsupported
+from ..engine.supervision import UNDER_PMMH, Unsupported
 from ..program.failures import NumericalError, SMCFailed
 from .random_walk import RandomWalk
 
@@ -141,9 +141,10 @@ class PMMH(MCMCKernel):
     def _try(self, positions: dict[str, Tensor] | None) -> _Point:
         """The model at these positions or at a draw, with a density of -inf if it is invalid."""
         (args, kwargs), placed = self._arguments, _Placement(positions)
+        token = UNDER_PMMH.set(True)
         try:
             # Pyro's MCMC turns validation off, and an invalid parameter can give any density.
-            with torch.no_grad(), validating(), Supervisor().watching(), poutine.block(), placed:
+            with torch.no_grad(), validating(), poutine.block(), placed:
                 trace = poutine.trace(self.model).get_trace(*args, **kwargs)
                 log_density = float(trace.log_prob_sum()) + placed.log_jacobian
         except _NO_REJECTION:
@@ -152,6 +153,8 @@ class PMMH(MCMCKernel):
             log_density, self._error = -math.inf, error
             if self._current is not None and not isinstance(error, _INVALID):
                 warn(f"PMMH rejects the proposals at which the model raises {_headline(error)}")
+        finally:
+            UNDER_PMMH.reset(token)
         is_possible = math.isfinite(log_density)
         self._failures += not is_possible
         return _Point(placed.positions, placed.values, log_density if is_possible else -math.inf)

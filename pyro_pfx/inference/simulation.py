@@ -1,6 +1,7 @@
 """Draws series from a model."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -91,16 +92,9 @@ def by_name(trace: StepTrace) -> dict[Any, Tensor]:
 
 def counted_names(rows: list[dict[Any, Any]]) -> Iterable[dict[Any, Any]]:
     """For each row, its names by what to call them: ``y`` for a ``y_7`` that no other row has."""
-    steps_with: dict[Any, int] = {}
+    steps_with = Counter(name for row in rows for name in row)
     for row in rows:
-        for name in row:
-            steps_with[name] = steps_with.get(name, 0) + 1
-    for row in rows:
-        stems = {
-            name: _COUNTER.sub("", name)
-            for name in row
-            if isinstance(name, str) and steps_with[name] == 1
-        }
+        stems = {n: _COUNTER.sub("", n) for n in row if isinstance(n, str) and steps_with[n] == 1}
         taken = list(stems.values())
         renamed = {name: stem for name, stem in stems.items() if taken.count(stem) == 1}
         names = {renamed.get(name, name): name for name in row}

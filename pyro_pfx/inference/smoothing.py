@@ -14,7 +14,7 @@ from ..core.arguments import check_choice, check_integer
 from ..core.exclusion import exclusive
 from ..core.population import Population, Values, normalise, usable
 from ..core.progress import progress
-from ..core.randomness import PrivateStream, stream_key
+from ..core.randomness import private_stream, stream_key
 from ..core.tensors import as_rows, gather, map_nested, own_index
 from ..engine.context import Lineage
 from ..engine.engine import Info
@@ -24,7 +24,7 @@ from ..program.attributes import Snapshot
 from ..program.inputs import Series
 from ..program.program import Step
 from ..program.source import Source
-from .paths import Paths, collect_paths, path_record
+from .paths import Paths, collect_paths
 
 _PAIRS = 2**20  # of a path and a parent, evaluated at a time
 
@@ -79,14 +79,9 @@ def smooth(
         elif rows.length:
             smc.driver.check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
             history = list(generations)
-            with PrivateStream(stream_key(key, "smooth")):
+            with private_stream(stream_key(key, "smooth")):
                 estimates = _backward(history, num_paths) if lineage.sites else _genealogy(history)
-        records, periods, log_weights = [], {}, None
-        for state, log_weights in estimates:
-            periods = engine.settings.periods(smc.driver.kept.angles)
-            records.append(path_record(state, log_weights, periods, keep_paths=lag is None))
-        final, layout = log_weights if lag is None else None, engine.program.layout
-        return collect_paths(records, final, layout, smc.resampler.valid, rows.index, periods)
+        return dataclasses.replace(collect_paths(smc, estimates, lag is None), index=rows.index)
 
     before = Snapshot(engine_of(smc).roots)
     with torch.no_grad():
@@ -151,9 +146,7 @@ def _backward(history: list[_Generation], count: int) -> list[tuple[Values, Tens
     last = history[-1].weighted
     alive = last.log_total.isfinite()
     index = selection.systematic(last.weights, count)
-    log_weights = last.log_weights.new_full(index.shape, -math.log(count)).masked_fill(
-        ~alive, -math.inf
-    )
+    log_weights = last.log_weights.new_full(index.shape, -math.log(count)).where(alive, -math.inf)
     states = [_pick(last.state, index)]
     for place in progress(range(len(history) - 1, 0, -1), "smoothing"):
         parents = history[place - 1].weighted

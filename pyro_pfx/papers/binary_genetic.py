@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..comparison.scores import coverage_by_series
+from ..comparison.scoring import coverage_by_series
 from ..core.population import Population
 from ..core.progress import progress
 from ..models import Growth

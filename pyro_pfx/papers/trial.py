@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import exact, models
-from ..comparison.scores import mean_and_error, rms_by_series
+from ..comparison.scoring import mean_and_error, rms_by_series
 from ..comparison.tables import format_number
 from ..core.randomness import stream_key
 from ..filter import SMCFilter

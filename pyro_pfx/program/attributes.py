@@ -3,10 +3,11 @@
 import functools
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from operator import is_
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -90,15 +91,6 @@ def assign(roots: dict[str, Any], path: Path, value: Any) -> None:
         container[path[-1]] = value
 
 
-class Place(NamedTuple):
-    """Somewhere outside a container that holds a value: a slot, a closure's cell or a global."""
-
-    path: Path
-    read: Callable[[], Any]
-    write: Callable[[Any], None]
-    saved: Any
-
-
 class Walker:
     """Visits once each object that can be reached from some named ones, and lists the arrays."""
 
@@ -164,7 +156,8 @@ def _slots(owner: Any) -> list[str]:
 class Snapshot(Walker):
     """What the walk met, kept so that a change can be seen and undone."""
 
-    _places: Any = ()  # version 0.1 pickled none
+    # Slots, cells and globals: a path, how to read and to write each, and what it held.
+    _places: Any = ()
 
     def __init__(self, roots: dict[str, Any], copies: dict[int, Any] | None = None) -> None:
         self.tensors: list[Tensor] = []
@@ -221,6 +214,17 @@ class Snapshot(Walker):
             else:
                 array.copy_(saved[1])
 
+    @contextmanager
+    def rewound(self) -> Iterator[None]:
+        """Put every attribute back for a while."""
+        now = self if self.is_current() else type(self)(self.roots, self.copies())
+        if now is not self:
+            self.restore()
+        try:
+            yield
+        finally:
+            now.restore()
+
     def changes(self) -> dict[Path, Any]:
         """The present value of every attribute that was added or has changed since."""
         found = {}
@@ -251,7 +255,7 @@ class Snapshot(Walker):
         return self._place((*path, name), read, write)
 
     def _place(self, path: Path, read: Callable[[], Any], write: Callable[[Any], None]) -> Any:
-        self._places.append(Place(path, read, write, value := read()))
+        self._places.append((path, read, write, value := read()))
         return None if value is ABSENT else value
 
     def _keep_container(self, path: Path, container: Any) -> None:

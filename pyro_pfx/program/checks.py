@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.origins import warn
 from ..core.population import Population
-from ..core.randomness import PrivateStream
+from ..core.randomness import private_stream
 from ..core.tensors import holds, is_plainly_above, is_readable
 from ..distributions.internals import compact_scale_tril
 from ..distributions.supports import Distribution, core
@@ -80,7 +80,7 @@ def warn_of_lost_digits(step: Step, parents: Population, places: list[int]) -> N
     """If a trial of ``step`` rounds the arguments at these places, which need all their digits."""
     watched = [step.arguments[place] for place in places]
     precision = parents.log_weights.dtype
-    with Rounding(watched, precision) as rounding, PrivateStream(0), suppress(Exception):
+    with Rounding(watched, precision) as rounding, private_stream(0), suppress(Exception):
         if all(value.dtype != precision for value in watched):  # the real step reports any error
             step.rerun(parents.state, Source(), len(parents))
     if rounding.happened or any(value.dtype == precision for value in watched):

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..core.tensors import is_part_of, leaves
+from ..core.internals import leaves
+from ..core.tensors import is_part_of
 
 MADE = (
     "the observation is NaN because of the model's own arithmetic, such as the root or the "
@@ -33,7 +34,7 @@ _ELEMENTWISE = frozenset(
 class WithoutNewNan(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").removeprefix("special_").strip("_")
-        given = list(leaves([args, kwargs]))
+        given = leaves([args, kwargs])
         if "empty" in name or "new" in name or not any(isinstance(x, Tensor) for x in given):
             return func(*args, **(kwargs or {}))
         nans = [x != x for x in given if isinstance(x, Tensor) or type(x) is float]

@@ -38,9 +38,7 @@ def explain(label: str, traces: list[StepTrace], carried: Tensor, log_total: Ten
             dead = (running == -math.inf).all(0) & (log_total == -math.inf)
             if not broken and dead.any():
                 return _no_hypothesis(f"site {term.name!r}", label, dead)
-    suspects = dict.fromkeys(
-        repr(term.name) for term in traces[0].potentials if term.fn is not None
-    )
+    suspects = dict.fromkeys(repr(term.name) for term in traces[0].potentials if term.fn)
     where = "site " + " or ".join(suspects) if suspects else "the resampler"
     if broken:
         return NumericalError(f"{where} at {label}: a log-weight is NaN or +inf")

@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..core.internals import graph_clock
+from ..core.origins import warn
 from ..core.population import Values
 from ..core.tensors import holds, map_nested
 from ..distributions.validation import OwnValidation
@@ -85,19 +84,8 @@ class Step(Call):
         self, parents: Values, source: Source, particles: int, log_weights: Tensor | None = None
     ) -> StepTrace:
         """Run again with the model's own attributes as they were the first time."""
-        with self._rewound():
+        with self.before.rewound():
             return self.run(parents, source, particles, log_weights)
-
-    @contextmanager
-    def _rewound(self) -> Iterator[None]:
-        now = Snapshot.of(self.before.roots, self.before)
-        if now is not self.before:
-            self.before.restore()
-        try:
-            yield
-        finally:
-            if not now.is_current():
-                now.restore()
 
     def _call(
         self, trace: StepTrace, parents: Values, source: Source, log_weights: Tensor | None
@@ -137,10 +125,7 @@ class Step(Call):
             trace = self.run(map_nested(rounded, parents), *others)
         except RuntimeError:
             raise error from None
-        warnings.warn(
-            f"the model takes no float64, so data far from zero are rounded to float32; {ADVICE}",
-            stacklevel=2,
-        )
+        warn(f"the model takes no float64, so data far from zero are rounded to float32; {ADVICE}")
         return trace
 
     def _without_the_dead(
@@ -153,18 +138,15 @@ class Step(Call):
     ) -> StepTrace:
         """Go on from a call that raised, for as long as particles of zero weight may be why."""
         layout, known = trace.layout, 0
-        like = trace.equal_weights(log_weights)
-        carried = like if log_weights is None else log_weights
+        carried = trace.equal_weights(None) if log_weights is None else log_weights
         while holds(dead := trace.weigh(carried) == -math.inf) and dead.sum() > known:
             known, kept_dead = int(dead.sum()), zero_weight(trace, dead, carried)
             if known == dead.numel():
                 trace.state, trace.computed_observations = parents, []
                 trace.potentials.append(kept_dead)
                 return trace
-            again, trace = (
-                Again.after(trace, source, dead),
-                StepTrace(layout, potentials=[kept_dead]),
-            )
+            again = Again.after(trace, source, dead)
+            trace = StepTrace(layout, potentials=[kept_dead])
             self.before.restore()
             try:
                 with LenientCholesky():  # a dead filter's own parameters may be to blame
@@ -178,7 +160,7 @@ class Step(Call):
         self, trace: StepTrace, source: Source, log_weights: Tensor | None
     ) -> None:
         mended, parents = StepTrace(trace.layout), map_nested(without_own_nan, trace.parents)
-        with self._rewound(), LenientCholesky(), WithoutNewNan():
+        with self.before.rewound(), LenientCholesky(), WithoutNewNan():
             self._call(mended, parents, Again.after(trace, source), log_weights)
         seen = {term.name: term.value for term in mended.potentials if term.observed}
         for term in trace.computed_observations:

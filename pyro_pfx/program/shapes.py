@@ -1,12 +1,12 @@
 """Fits sample sites to the particle layout, and refuses shapes that would broadcast wrongly."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.origins import warn
 from ..core.tensors import is_part_of
 from ..distributions.supports import Distribution, any_last
 from .state import Layout
@@ -49,7 +49,7 @@ def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) ->
                 "of sampled values, or declare the plate."
             )
     if (misplaced := _misplaced_batch(msg, shape, layout)) is not None:
-        warnings.warn(f"site {msg['name']!r} {_pooling(misplaced, layout)}", stacklevel=2)
+        warn(f"site {msg['name']!r} {_pooling(misplaced, layout)}")
     return leading + inner
 
 

@@ -12,16 +12,10 @@ from torch.distributions import Transform
 
 from ..core.population import Values, add_to_living
 from ..core.tensors import as_rows, is_readable, may_be_nonfinite, may_hold
+from ..distributions import supports
 from ..distributions.densities import log_density
 from ..distributions.normal import as_normal
-from ..distributions.supports import (
-    Distribution,
-    bijection,
-    core,
-    is_delta,
-    is_discrete,
-    is_unbounded,
-)
+from ..distributions.supports import Distribution, core, is_delta, is_discrete, is_unbounded
 from ..distributions.validation import OwnValidation
 from .inputs import widest
 from .shapes import sum_plates
@@ -41,7 +35,7 @@ class Site:
 
     @cached_property
     def transform(self) -> Transform | None:
-        return bijection(self.fn)
+        return supports.bijection(self.fn)
 
     @property
     def kind(self) -> str:
@@ -71,13 +65,10 @@ class Site:
         """The density that the site is drawn with, whatever masks and scales surround it."""
         with OwnValidation():
             total = self._total(log_density(core(self.fn), self.value))
-        if unconstrained and self.transform is not None:
-            position = self.layout.outward(self.position)
-            if not is_unbounded(self.fn):
-                total = total + self._total(
-                    self.transform.log_abs_det_jacobian(position, self.value)
-                )
-        return total
+        if not unconstrained or self.transform is None or is_unbounded(self.fn):
+            return total
+        position = self.layout.outward(self.position)
+        return total + self._total(self.transform.log_abs_det_jacobian(position, self.value))
 
     def is_coarse(self) -> Tensor | None:
         """Where the value is so near an edge that floats no longer resolve its position.
@@ -170,7 +161,7 @@ class StepTrace:
         return like.new_full(self.layout.grid, -math.log(self.layout.particles), dtype=dtype)
 
     def weigh(self, carried: Tensor) -> Tensor:
-        """``carried`` plus this step's terms, for the particles that are not yet at -inf."""
+        """``carried`` plus this step's potentials, for the particles that are not yet at -inf."""
         total = sum((potential.log_weights for potential in self.potentials), carried)
         if is_readable(carried) and not math.isnan(total.sum().item()):
             return total

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,20 +13,13 @@ from pyro.distributions.util import is_identically_one, scale_and_mask
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..core.origins import warn
 from ..core.population import gradient_only, usable
 from ..core.tensors import holds, is_part_of, may_be_nonfinite, may_hold
+from ..distributions import supports
 from ..distributions.densities import log_density, log_share_of_turns
 from ..distributions.parameters import first_float, invalid_parameters, safe_to_sample
-from ..distributions.supports import (
-    Distribution,
-    any_last,
-    core,
-    has_movable_support,
-    is_angle,
-    is_delta,
-    is_discrete,
-    mask_of,
-)
+from ..distributions.supports import Distribution, any_last, core, is_angle, is_delta, mask_of
 from ..distributions.validation import note_scored
 from . import shapes
 from .call import Call
@@ -73,8 +65,7 @@ class WeightMessenger(Messenger):
                 "but the model has no latent site of that name"
             )
         self.trace.state = {key: self._cut(value) for key, value in state.collect().items()}
-        if self.angles:
-            self.trace.angles = {k for k, value in state.items() if is_part_of(value, self.angles)}
+        self.trace.angles = {key for key, value in state.items() if is_part_of(value, self.angles)}
 
     def _cut(self, value: Tensor) -> Tensor:
         if self.step.differentiable or not value.requires_grad:
@@ -244,12 +235,7 @@ class WeightMessenger(Messenger):
         self._draw(name, msg)
 
     def _add(
-        self,
-        name: str,
-        fn: Distribution,
-        value: Tensor,
-        density: Tensor,
-        layout: Layout,
+        self, name: str, fn: Distribution, value: Tensor, density: Tensor, layout: Layout
     ) -> None:
         total = shapes.sum_plates(self._cut(density), layout)
         self.trace.potentials.append(Potential(name, fn, value, total, False))
@@ -295,12 +281,11 @@ def _is_discounted(msg: Any) -> bool:
 
 
 def _warn_of_moving_edge(name: str, fn: Distribution) -> None:
-    if has_movable_support(fn) and not is_discrete(fn):
-        warnings.warn(
+    if supports.has_movable_support(fn) and not supports.is_discrete(fn):
+        warn(
             f"the support of the observed site {name!r} has an edge that moves, and gradients "
             'through the draws cannot see it. Use gradient="score-function"; a parameter that '
-            "sets the edge itself has no consistent gradient either way.",
-            stacklevel=2,
+            "sets the edge itself has no consistent gradient either way."
         )
 
 

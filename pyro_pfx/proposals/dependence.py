@@ -6,9 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..core.internals import whole
+from ..core.internals import leaves, whole
 from ..core.population import Values
-from ..core.tensors import leaves
 from ..distributions.supports import Distribution, is_delta
 from ..program.program import Step
 from ..program.source import Source

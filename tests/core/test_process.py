@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import pyro_pfx as pfx
-from pyro_pfx.core.randomness import PrivateStream
+from pyro_pfx.core.randomness import private_stream
 
 from ..helpers import Counting, Walk, assert_mean, assert_same
 
@@ -51,7 +51,7 @@ def test_another_threads_sample_site_is_not_the_filters():
 
 def test_keys_that_agree_in_32_bits_have_streams_of_their_own():
     def draws(key, step):
-        with PrivateStream(key, step):
+        with private_stream(key, step):
             return torch.randn(100_000, dtype=torch.float64)
 
     first = draws(5, 0)

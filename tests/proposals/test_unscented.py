@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import pyro_pfx as pfx
-from pyro_pfx.comparison.scores import rms_by_series
+from pyro_pfx.comparison.scoring import rms_by_series
 from pyro_pfx.proposals import Unscented
 
 from ..helpers import (

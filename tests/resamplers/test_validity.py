@@ -7,7 +7,7 @@ import torch
 
 import pyro_pfx as pfx
 from pyro_pfx import resamplers
-from pyro_pfx.comparison.scores import rms_by_series
+from pyro_pfx.comparison.scoring import rms_by_series
 
 from ..helpers import (
     Bimodal,
