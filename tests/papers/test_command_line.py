@@ -24,6 +24,7 @@ def missing_figures(page):
     return [line for line in page.splitlines() if re.search(r"\| - |\b(nan|inf|died)\b", line)]
 
 
+@pytest.mark.slow_unless({"paper": "genetic"})
 @pytest.mark.parametrize("paper", PAPERS)
 def test_reproduce(paper, tmp_path):
     main(["reproduce", paper, "--series", "2", "--output", str(tmp_path)])

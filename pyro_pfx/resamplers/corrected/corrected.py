@@ -34,7 +34,7 @@ class _Mixture(NamedTuple):
 class Corrected(Resampler):
     """Any search, with a valid posterior and an unbiased likelihood.
 
-    The propagated particles are pilots for the search, which climbs prior times likelihood.
+    The propagated particles are a pilot sample for the search, which climbs prior times likelihood.
     Gaussian kernels are fitted where pilots end up, and shifted to suit each parent. Fresh
     children are drawn from them and given exact importance weights, and the pilots are dropped.
     What the search does therefore affects only the variance. Time and memory are linear in the
