@@ -1,5 +1,6 @@
 """The particle filter."""
 
+import copy
 import math
 from collections.abc import Hashable
 from functools import lru_cache
@@ -18,10 +19,9 @@ from .engine import checkpoint
 from .engine.driver import Compiler, Driver
 from .engine.engine import Engine, Settings
 from .engine.supervision import new_key
-from .program.attributes import Opaque
 from .program.inputs import Row, Series
 from .program.program import Program
-from .program.state import Layout
+from .program.state import Layout, State
 from .result import FilterResult
 
 _shared_layout = lru_cache(maxsize=64)(Layout)
@@ -40,7 +40,7 @@ def _new_compiler() -> Compiler | None:
     return compiled.Compiler()
 
 
-class SMCFilter(Opaque):
+class SMCFilter:
     """A particle filter for the models that ``pyro.infer.SMCFilter`` takes.
 
     Args:
@@ -113,8 +113,12 @@ class SMCFilter(Opaque):
                 f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
             )
         compiler = _new_compiler() if arguments.check_flag("compile", compile) else None
-        self.driver = Driver(_layout(self), model, compiler)  # for this library, and no promise
-        self.state = self.driver.state
+        self._driver = Driver(_layout(self), model, compiler)
+
+    def __copy__(self) -> "SMCFilter":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _driver=copy.copy(self._driver))
+        return twin
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(legacy.upgrade_filter(saved))
@@ -123,8 +127,17 @@ class SMCFilter(Opaque):
         batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
         return (
             f"SMCFilter({type(self.model).__name__}, num_particles={self.num_particles}{batch}, "
-            f"resampler={self.resampler!r}, steps={max(self.driver.kept.number, 0)})"
+            f"resampler={self.resampler!r}, steps={max(self._driver.kept.number, 0)})"
         )
+
+    @property
+    def state(self) -> State:
+        """The present particles by key, which may be edited between steps."""
+        return self._driver.state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._driver.state = state
 
     @property
     def log_weights(self) -> Tensor:
@@ -135,31 +148,31 @@ class SMCFilter(Opaque):
     @property
     def ess(self) -> Tensor:
         """The effective sample size of the present weights."""
-        population = self.driver.carry().population
+        population = self._driver.carry().population
         ess = torch.where(population.log_total == -math.inf, 0.0, population.ess)
         return self.state.layout.outward(ess, 0)
 
     @property
     def log_likelihood(self) -> Tensor:
         """The estimate for everything observed so far."""
-        total = self.driver.kept.log_likelihood.to(self.state.log_weights.dtype)
+        total = self._driver.kept.log_likelihood.to(self.state.log_weights.dtype)
         return self.state.layout.outward(total, 0)
 
     @property
     def diagnostics(self) -> dict[str, Tensor]:
         """What the resampler reported in the last step."""
-        reported = self.driver.kept.diagnostics.items()
+        reported = self._driver.kept.diagnostics.items()
         return {name: self.state.layout.outward(value, 0) for name, value in reported}
 
     @exclusive
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start afresh with the model's ``init``."""
-        self.driver.init(engine_of(self), new_key(self.seed, self.resampler), Row(args, kwargs))
+        self._driver.init(engine_of(self), new_key(self.seed, self.resampler), Row(args, kwargs))
 
     @exclusive
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Take one step. If it raises, the filter and the model are as they were before it."""
-        self.driver.step(engine_of(self), Row(args, kwargs))
+        self._driver.step(engine_of(self), Row(args, kwargs))
 
     def run(
         self,
@@ -183,26 +196,32 @@ class SMCFilter(Opaque):
 
     def detach(self) -> None:
         """Cut the autograd graph here, so that ``backward`` can be called piece by piece."""
-        carry = self.driver.carry("detach")
+        carry = self._driver.carry("detach")
         cut = {name: getattr(carry, name).detach() for name in ("population", "log_likelihood")}
-        self.driver.keep(carry._replace(**cut), self.state.layout)
+        self._driver.keep(carry._replace(**cut), self.state.layout)
 
     @exclusive
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint, for ``torch.save``; it loads with ``weights_only=True``."""
         return checkpoint.save(
-            engine_of(self), self.driver.carry("state_dict"), self.driver.written
+            engine_of(self), self._driver.carry("state_dict"), self._driver.written
         )
 
     @exclusive
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a checkpoint of a filter that was built with the same arguments."""
-        carry = checkpoint.load(engine_of(self), state_dict, self.driver.kept, self.driver.written)
-        self.driver.keep(carry, _layout(self))
+        carry = checkpoint.load(
+            engine_of(self), state_dict, self._driver.kept, self._driver.written
+        )
+        self._driver.keep(carry, _layout(self))
 
 
 def _layout(smc: SMCFilter) -> Layout:
     return _shared_layout(smc.num_particles, smc.batch_size, smc.max_plate_nesting)
+
+
+def driver_of(smc: SMCFilter) -> Driver:
+    return vars(smc)["_driver"]
 
 
 def engine_of(smc: SMCFilter, differentiable: bool | None = None) -> Engine:
@@ -229,7 +248,7 @@ def run_series(
 ) -> FilterResult:
     """As :meth:`SMCFilter.run`, on series that have been read."""
     engine = engine_of(smc, differentiable)
-    recorder = smc.driver.run(engine, new_key(smc.seed, smc.resampler), series, init_args)
+    recorder = driver_of(smc).run(engine, new_key(smc.seed, smc.resampler), series, init_args)
     if absent := [key for key in smc.circular if key not in smc.state and series.length]:
         warn(f"circular names {absent}, but the state has {list(smc.state)}")
     return FilterResult(
@@ -239,9 +258,9 @@ def run_series(
         log_likelihood=smc.log_likelihood,
         valid=smc.resampler.valid,
         num_particles=smc.num_particles,
-        evaluations=smc.driver.kept.evaluations,
+        evaluations=driver_of(smc).kept.evaluations,
         diagnostics=recorder.field("diagnostics"),
         index=series.index,
         _history=recorder.history() if smc.keep_history else None,
-        circular=engine.settings.periods(smc.driver.kept.angles),
+        circular=engine.settings.periods(driver_of(smc).kept.angles),
     )

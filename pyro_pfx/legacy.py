@@ -50,7 +50,7 @@ sys.meta_path.insert(0, _OldNames())
 
 def upgrade_filter(saved: dict[str, Any]) -> dict[str, Any]:
     """The attributes of an ``SMCFilter`` that kept its carry in private ones."""
-    if "driver" in saved:
+    if "_driver" in saved:
         return saved
     state = saved["state"]
     driver = Driver(state.layout, saved["model"], saved["_compiler"])
@@ -61,5 +61,7 @@ def upgrade_filter(saved: dict[str, Any]) -> dict[str, Any]:
     driver.state = state
     driver.kept = Carry(population, *map(saved.__getitem__, names))._replace(past=saved["_past"])
     driver.written.baseline, driver.written.paths = saved["_baseline"], saved["_written"]
-    public = {name: value for name, value in saved.items() if name not in (*names, "_past")}
-    return {"circular": {}, "driver": driver} | public
+    public = {
+        name: value for name, value in saved.items() if name not in (*names, "_past", "state")
+    }
+    return {"circular": {}, "_driver": driver} | public

@@ -1,8 +1,10 @@
-"""What version 0.1 pickled opens, whole."""
+"""What version 0.1 pickled opens, whole, and programs that lean on its ways still work."""
 
+import copy
 import pickle
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
 
@@ -55,3 +57,26 @@ def test_a_model_may_hold_a_subclass_of_its_filter(compile):
     expected = pfx.SMCFilter(Walk(), seed=0, resampler="auxiliary", compile=compile).run([0.5, 2.0])
     assert model.smc.run([0.5, 2.0]).log_likelihood == expected.log_likelihood
     assert model.smc.state_dict()["attributes"] == {}
+
+
+def test_a_counter_on_a_subclass_of_the_filter_is_rewound():
+    class Own(pfx.SMCFilter):
+        count, driver = 0, "the user's own"
+
+    def observe(x, y):
+        model.smc.count += 1
+        pyro.factor("f", -x * x)
+
+    model = Walk(observe)
+    model.smc = Own(model, resampler="auxiliary")
+    assert model.smc.run([0.0] * 3).valid and model.smc.count == 3
+
+
+def test_the_state_may_be_replaced_and_a_shallow_copy_keeps_its_likelihood():
+    smc = pfx.SMCFilter(Walk(), seed=0)
+    smc.run([0.0])
+    twin, before = copy.copy(smc), smc.log_likelihood
+    smc.state = copy.deepcopy(smc.state)
+    smc.state["x"] = smc.state["x"] + 100
+    smc.step(100.0)
+    assert smc.state["x"].min() > 90 and twin.log_likelihood == before != smc.log_likelihood

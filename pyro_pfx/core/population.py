@@ -82,12 +82,15 @@ class Population:
             return gather(value, index)
 
         state, notes = map_nested(copy, self.state), map_nested(copy, self.notes)
-        return Population(
-            state, log_weights, notes, self.lineage and map_nested(copy, self.lineage)
-        )
+        lineage = self.lineage and map_nested(copy, self.lineage)
+        vars(copies := Population(state, log_weights, notes, lineage))["_is_taken"] = True
+        return copies
 
     def resampled(self, index: Tensor) -> "Population":
-        """Equally weighted copies of the particles that ``index`` names, with the same total.
+        """Equally weighted copies of the particles that ``index`` names.
+
+        Their weights sum to one, or to the total of an earlier :meth:`take` whose result this is,
+        so that one resampler can follow another.
 
         The new weights keep the gradient of the old ones, which makes the gradient of the
         likelihood consistent (Ścibior and Wood, "Differentiable Particle Filtering without
@@ -100,8 +103,7 @@ class Population:
         log_weights = self.log_weights.new_full(index.shape, -math.log(index.shape[0]))
         if self.log_weights.requires_grad:
             log_weights = log_weights + gradient_only(gather(self._normalisation[1], index))
-        log_total = self._normalisation[2]
-        return log_weights if log_total is None else log_weights + log_total
+        return log_weights + self.log_total if "_is_taken" in vars(self) else log_weights
 
     def where(self, condition: Tensor, other: "Population") -> "Population":
         """This population in the filters where ``condition`` holds, and ``other`` elsewhere."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -18,16 +19,14 @@ from ..program.trace import StepTrace
 
 # Candidates are evaluated in pieces of about this many, which bounds the model's temporaries.
 _PIECE = 2**20
-_LINEAGE = ("ancestors", "sites")
+_LINEAGE = ("parent", "sites")
 
 
 class Lineage(NamedTuple):
-    """Asks a step to record each particle's ``ancestors``: its parent's place in the last step."""
+    """Asks a step to record each particle's ``parent``: its place among the last step's."""
 
     sites: bool = False  # and the values of its latent sites
-    in_notes: bool = (
-        False  # for a hook that builds populations by hand, and so passes only notes on
-    )
+    in_notes: bool = False  # for a user's hook, which promises to keep only the notes in order
 
 
 class _Centres(Source):
@@ -56,6 +55,10 @@ class StepContext:
         lineage: Lineage | None,
     ) -> None:
         """``steps`` ends with this one, and ``trace`` is its first run."""
+        if lineage and lineage.in_notes:
+            parents = replace(
+                parents, notes=parents.notes | {"parent": own_index(parents.log_weights)}
+            )
         self.steps, self.parents, self.observed = steps, parents, trace.observed
         self.is_init = steps[-1].number == 0
         self.diagnostics: dict[str, Tensor] = {}
@@ -102,7 +105,7 @@ class StepContext:
         if self._lineage is None:
             return {}, None
         own = own_index(self.parents.log_weights)
-        record: dict[str, Any] = {"ancestors": own if origins is None else origins}
+        record: dict[str, Any] = {"parent": own if origins is None else origins}
         if self._lineage.sites:
             sites = trace.sites.items()
             record["sites"] = {name: site.values for name, site in sites if site.kind != "delta"}

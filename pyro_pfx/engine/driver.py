@@ -8,7 +8,7 @@ from ..core.population import Population
 from ..core.progress import progress
 from ..distributions.validation import OwnValidation
 from ..program import checks
-from ..program.attributes import Snapshot
+from ..program.attributes import Opaque, Snapshot
 from ..program.inputs import Row, Series
 from ..program.state import Layout, State
 from . import checkpoint
@@ -27,7 +27,7 @@ class Compiler(Protocol):
     def run(self, engine: Engine, carry: Carry, series: Series) -> tuple[Carry, Record] | None: ...
 
 
-class Driver:
+class Driver(Opaque):
     """All that changes as a filter runs. The engine is passed in, since its options may change."""
 
     def __init__(self, layout: Layout, model: Any, compiler: Compiler | None) -> None:

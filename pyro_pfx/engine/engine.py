@@ -55,6 +55,11 @@ class Info(NamedTuple):
     context: StepContext
 
     @property
+    def ancestors(self) -> Tensor:
+        """The parent of each resampled particle."""
+        return self.context.lineage_of(self.resampled)["parent"]
+
+    @property
     def log_weights(self) -> Tensor:
         """Those of ``weighted``, and -inf in a filter that has died."""
         return self.weighted.log_weights.masked_fill(self.log_increment == -math.inf, -math.inf)

@@ -16,7 +16,7 @@ from ..distributions.supports import is_angle
 from ..engine.carry import Carry
 from ..engine.context import Lineage
 from ..engine.engine import Engine, Settings
-from ..filter import SMCFilter, engine_of
+from ..filter import SMCFilter, driver_of, engine_of
 from ..program.attributes import Snapshot
 from ..program.inputs import Series
 from ..resamplers import Systematic
@@ -42,7 +42,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     The result has the state keys and the sample sites, observations among them. A ``pyro.factor``
     counts as it does in filtering: each row's estimates allow for the factors up to that step.
     """
-    carry, own = smc.driver.carry("forecast"), engine_of(smc)
+    carry, own = driver_of(smc).carry("forecast"), engine_of(smc)
     rows = Series.read(series, named_series, steps).like(carry.population.log_weights)
     settings = Settings(on_failure=smc.on_failure, lineage=Lineage())
     engine = Engine(own.program._replace(guide=None, simulating=True), Systematic(), settings)
@@ -75,7 +75,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
 def _simulate(engine: Engine, carry: Carry, rows: Series) -> Iterator[_Ahead]:
     for row in rows:
         carry, info = engine.step(carry, row)
-        trace, ancestors = info.context.traces[0], info.context.lineage_of(info.resampled)
+        trace = info.context.traces[0]
         for name in trace.overruled:
             warn(
                 f"a forecast draws the observed site {name!r} anew, whatever value it is given; "
@@ -83,4 +83,4 @@ def _simulate(engine: Engine, carry: Carry, rows: Series) -> Iterator[_Ahead]:
             )
         angles = info.angles | {name for name, site in trace.sites.items() if is_angle(site.fn)}
         has_factor = any(potential.observed for potential in trace.potentials)
-        yield _Ahead(by_name(trace), angles, info.log_weights, ancestors["ancestors"], has_factor)
+        yield _Ahead(by_name(trace), angles, info.log_weights, info.ancestors, has_factor)

@@ -11,7 +11,7 @@ from ..core.arguments import check_probability
 from ..core.circle import Periods, circular_moments, circular_quantiles, with_angles
 from ..core.population import Values, normalise
 from ..engine.recording import Columns, Recorder
-from ..filter import SMCFilter
+from ..filter import SMCFilter, driver_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +68,7 @@ def collect_paths(
     layout, periods, final = smc.state.layout, {}, torch.zeros(0)
     recorder = Recorder(layout)
     for values, log_weights in rows:
-        periods = with_angles(smc.circular, smc.driver.kept.angles.union(angles))
+        periods = with_angles(smc.circular, driver_of(smc).kept.angles.union(angles))
         weights, _, log_total = normalise(log_weights)
         weights, record = torch.where(log_total.isfinite(), weights, torch.nan), {}
         for key, value in values.items():

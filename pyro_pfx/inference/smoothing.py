@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core import selection
 from ..core.arguments import check_choice, check_integer
 from ..core.exclusion import exclusive
+from ..core.origins import is_framework
 from ..core.population import Population, Values, normalise, usable
 from ..core.progress import progress
 from ..core.randomness import private_stream, stream_key
@@ -19,8 +20,7 @@ from ..core.tensors import as_rows, gather, map_nested, own_index
 from ..engine.context import Lineage
 from ..engine.engine import Info
 from ..engine.supervision import new_key
-from ..filter import SMCFilter, engine_of
-from ..program.attributes import Snapshot
+from ..filter import SMCFilter, driver_of, engine_of
 from ..program.inputs import Series
 from ..program.program import Step
 from ..program.source import Source
@@ -35,10 +35,6 @@ class _Generation(NamedTuple):
     step: Step
     weighted: Population
     resampled: Population
-
-
-class _LostLineage(ValueError):
-    """The hook built a population of its own."""
 
 
 @exclusive
@@ -67,29 +63,22 @@ def smooth(
         raise ValueError(f'{smc.resampler!r} keeps no ancestry to trace; use method="backward"')
     lag = None if lag is None else check_integer("lag", lag, 0)
     rows, key = Series.read(series, named_series), new_key(smc.seed, smc.resampler)
-
-    def run(in_notes: bool) -> Paths:
-        own, lineage = engine_of(smc), Lineage(method == "backward", in_notes)
-        engine = dataclasses.replace(own, settings=own.settings._replace(lineage=lineage))
-        steps = smc.driver.steps(engine, smc.driver.begin(engine, key, rows, init_args)[0])
+    methods = type(smc.resampler).improve, type(smc.resampler).resample
+    lineage = Lineage(method == "backward", not all(is_framework(m.__module__) for m in methods))
+    own, driver = engine_of(smc), driver_of(smc)
+    engine = dataclasses.replace(own, settings=own.settings._replace(lineage=lineage))
+    with torch.no_grad():
+        steps = driver.steps(engine, driver.begin(engine, key, rows, init_args)[0])
         generations = (_generation(info) for _, info in steps)
         estimates: Iterable[tuple[Values, Tensor]] = ()
         if lag is not None:
             estimates = _fixed_lag(generations, lag)
         elif rows.length:
-            smc.driver.check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
+            driver.check_history_fits(4 * rows.length, 'Use method="fixed-lag".')
             history = list(generations)
             with private_stream(stream_key(key, "smooth")):
                 estimates = _backward(history, num_paths) if lineage.sites else _genealogy(history)
         return dataclasses.replace(collect_paths(smc, estimates, lag is None), index=rows.index)
-
-    before = Snapshot(engine_of(smc).roots)
-    with torch.no_grad():
-        try:
-            return run(in_notes=False)
-        except _LostLineage:
-            before.restore()
-        return run(in_notes=True)
 
 
 def _generation(info: Info) -> _Generation:
@@ -104,7 +93,7 @@ def _generation(info: Info) -> _Generation:
 
 def _recorded(population: Population, name: str) -> Any:
     if name not in (population.lineage or {}):
-        raise _LostLineage(
+        raise ValueError(
             "smoothing needs each particle's past, and the resampler has dropped it; build its "
             "populations with take() or resampled()"
         )
@@ -115,10 +104,10 @@ def _ancestors(history: Any) -> Iterator[tuple[Values, Tensor]]:
     """Each step's stored state and the latest particles' places in it, going back in time."""
     latest, *earlier = reversed(history)
     yield latest.weighted.state, own_index(latest.weighted.log_weights)
-    index = _recorded(latest.weighted, "ancestors")
+    index = _recorded(latest.weighted, "parent")
     for generation in earlier:
         yield generation.resampled.state, index
-        index = gather(_recorded(generation.resampled, "ancestors"), index)
+        index = gather(_recorded(generation.resampled, "parent"), index)
 
 
 def _pick(state: Values, index: Tensor) -> Values:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from ..core.internals import version
+from ..core.origins import is_framework, is_installed
 
 Path = tuple[Any, ...]
 Parts = Iterable[tuple[Any, Any]]
@@ -57,7 +58,10 @@ def is_table(value: Any) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _is_closed(kind: type) -> bool:
-    return issubclass(kind, (Opaque, *_CODE)) or _is_among(kind, _TABLES | _TOOLS)
+    is_foreign = is_framework(kind.__module__) or is_installed(kind.__module__)
+    return issubclass(kind, (Opaque, *_CODE)) or _is_among(
+        kind, _TABLES | (_TOOLS if is_foreign else {})
+    )
 
 
 def describe(path: Path) -> str:

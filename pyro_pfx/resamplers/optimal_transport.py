@@ -62,8 +62,7 @@ class OptimalTransport(Resampler):
 
         points_of_new = context.random.uniform(1, len(population), len(plan))
         origins = inverse_cdf(plan.permute(1, 2, 0), points_of_new)[0]
-        equal = torch.full_like(population.log_weights, -math.log(len(population)))
-        equal = equal + population.log_total
+        equal = population.equal_weights(origins).detach()
         copies = population.take(origins, equal)
         whole = (points == points.round()).all(1)
         averaged = (centre + plan.mT @ offsets).transpose(0, 1)

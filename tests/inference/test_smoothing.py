@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -55,7 +56,7 @@ def test_deterministic_state_is_smoothed_by_genealogy_and_refused_by_backward_sa
 
 
 class ByHand(pfx.resamplers.Resampler):
-    """Builds its own population, and passes on the notes if it is ``careful``."""
+    """Moves the state itself, and the notes too if it is ``careful``."""
 
     def __init__(self, careful):
         self.careful = careful
@@ -63,7 +64,7 @@ class ByHand(pfx.resamplers.Resampler):
     def resample(self, population, context):
         copies = super().resample(population, context)
         notes = dict(copies.notes) if self.careful else {}
-        return pfx.resamplers.Population(copies.state, copies.log_weights, notes)
+        return replace(population, state=copies.state, log_weights=copies.log_weights, notes=notes)
 
 
 def test_a_hook_that_builds_its_own_populations():
@@ -73,22 +74,6 @@ def test_a_hook_that_builds_its_own_populations():
     assert smc.state_dict()["population"][2] == {}
     with pytest.raises(ValueError, match="dropped it"):
         pfx.smooth(batch(plane(), resampler=ByHand(False)), y, method="genealogy")
-
-
-@pytest.mark.parametrize("method", ["genealogy", "backward"])
-def test_the_notes_are_the_hooks_own(method):
-    class Spy(pfx.resamplers.Resampler):
-        def resample(self, population, context):
-            seen.append(list(population.notes))
-            return super().resample(population, context)
-
-    seen = []
-    pfx.smooth(
-        pfx.SMCFilter(plane(), None, 9, resampler=Spy(), ess_threshold=1),
-        plane_data(),
-        method=method,
-    )
-    assert seen == [[]] * 5
 
 
 def test_genealogy_is_refused_where_there_is_none():

@@ -32,7 +32,8 @@ class Chain(Resampler):
 
 class Early(Resampler):
     def improve(self, population, context):
-        return self.resample(population, context)
+        copies = self.resample(population, context)
+        return copies.with_weights(copies.log_weights + population.log_total)
 
 
 @pytest.mark.parametrize("second", ["systematic", "residual", "soft"])
@@ -43,7 +44,7 @@ def test_a_chain_loses_no_weight(second, compile):
     assert_unbiased(result.log_likelihood, exact, max_error=0.005)
 
 
-def test_resampling_before_the_estimates_keeps_the_likelihood():
+def test_a_hook_that_resamples_early_adds_the_total_itself():
     exact = pfx.exact.kalman_filter(pfx.models.LocalLevel(), Y).log_likelihood
     assert_unbiased(replicate(Walk(), Y, resampler=Early()).log_likelihood, exact)
 
