@@ -151,9 +151,8 @@ def _mode(value: Tensor, weights: Tensor, period: Period) -> Tensor:
     ess = effective_size(weights).unsqueeze(-1)
     # Half of Scott's rule, which is meant for one mode and would blur several together.
     width = 0.5 * variance.sqrt() * ess ** (-1 / (points.shape[-1] + 4))
-    scaled = ((points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)).transpose(
-        0, 1
-    )
+    scaled = (points - mean) / width.clamp(min=torch.finfo(width.dtype).tiny ** 0.5)
+    scaled = scaled.transpose(0, 1)
     steps = torch.arange(_MODE_CANDIDATES, device=weights.device) + 0.5
     index = inverse_cdf(weights, steps[:, None] / _MODE_CANDIDATES).T
     candidates = scaled.take_along_dim(index.unsqueeze(-1), 1)

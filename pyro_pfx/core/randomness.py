@@ -13,9 +13,9 @@ from .exclusion import TURN
 Result = TypeVar("Result")
 
 # The CPU generator's saved state, as 64-bit words: a header of three, then the twister's own.
-_TWISTER_WORDS = 624
 _CPU_STATE = torch.Generator("cpu").manual_seed(0).get_state()
-_TWISTER = _CPU_STATE.numpy().view(np.uint64)[3 : 3 + _TWISTER_WORDS]
+_TWISTER = _CPU_STATE.numpy().view(np.uint64)[3:627]
+_MULTIPLIERS = np.frombuffer(hashlib.shake_128().digest(_TWISTER.nbytes), "<u8") | 1
 
 
 def stream_key(seed: int | None, *labels: object) -> int:
@@ -33,12 +33,13 @@ def _generators() -> tuple[torch.Generator, ...]:
 
 def seed_step(key: int, step: int) -> None:
     """Seed every device's generator for one step. Use inside a :func:`private_stream`."""
-    noise = hashlib.shake_128(b"%d %d" % (key, step)).digest(4 * _TWISTER_WORDS)
+    digest = hashlib.blake2b(b"%d %d" % (key, step), digest_size=8).digest()
     # On the CPU, manual_seed keeps only 32 bits, and two of 80,000 seeds would share a stream.
-    _TWISTER[:] = np.frombuffer(noise, "<u4")
+    # So each word of the state is set, by a multiply-shift hash of all 64.
+    np.right_shift(_MULTIPLIERS * np.frombuffer(digest, "<u8"), 32, out=_TWISTER)
     torch.default_generator.set_state(_CPU_STATE)
     for generator in torch.cuda.default_generators:
-        generator.manual_seed(int.from_bytes(noise[:8]))
+        generator.manual_seed(int.from_bytes(digest))
 
 
 @contextmanager

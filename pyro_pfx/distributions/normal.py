@@ -35,5 +35,5 @@ def log_density(fn: Normal, value: Tensor) -> Tensor:
     """As ``fn.log_prob(value)``. It is NaN where the scale is not positive, with no check."""
     scale = fn.scale if fn.scale.requires_grad else unexpanded(fn.scale)
     standard = (value - fn.loc) / scale
-    peak = _LOG_PEAK - scale.log()
+    peak = torch.rsub(scale.log(), _LOG_PEAK)
     return torch.addcmul(peak, standard, standard, value=-0.5)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..core.population import Population
-from ..program.attributes import Snapshot
 from ..program.program import Step
 from ..program.state import Layout
 
@@ -22,13 +21,13 @@ class Carry(NamedTuple):
     diagnostics: dict[str, Tensor]  # of the last step
     angles: frozenset[Hashable] = frozenset()  # the keys that have held a circular site
     past: tuple[Step, ...] = ()  # the steps that the resampler may run again
-    attributes: Snapshot | None = None  # of the model, as the last eager step left it
+    last: Step | None = None  # whose snapshot of the model serves again if nothing has changed
 
     @classmethod
     def empty(cls, layout: Layout, key: int = 0) -> "Carry":
         """Before ``init``."""
         population = Population({}, torch.full(layout.grid, -math.log(layout.particles)))
-        zeros = torch.zeros(layout.grid[1], dtype=torch.float64, device="cpu")
+        zeros = torch.zeros(layout.grid[1], dtype=torch.float64)
         return cls(population, key, -1, zeros, 0, {})
 
     def truncated(self, every: int | None) -> "Carry":

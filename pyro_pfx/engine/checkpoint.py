@@ -39,9 +39,9 @@ class Written:
                 weakref.finalize(model, _written_by_model.pop, id(model), None)
             self.paths = _written_by_model.setdefault(id(model), {})
 
-    def start(self, before: Snapshot, after: Snapshot | None) -> None:
-        self.baseline = after
-        self.paths.update(dict.fromkeys(() if after is before else before.changes()))
+    def start(self, before: Snapshot) -> None:
+        self.baseline = Snapshot.of(before.roots, before)
+        self.paths.update(dict.fromkeys(before.changes()))
 
     def read(self, roots: dict[str, Any]) -> dict[Path, Any]:
         assert self.baseline is not None

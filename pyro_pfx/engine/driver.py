@@ -49,7 +49,7 @@ class Driver(Opaque):
 
     def init(self, engine: Engine, key: int, row: Row) -> Info:
         carry, info = engine.init(key, row)
-        self.written.start(info.context.steps[-1].before, carry.attributes)
+        self.written.start(info.context.steps[-1].before)
         self.keep(carry, engine.program.layout)
         if self.compiler:
             self.compiler.restart()

@@ -62,7 +62,7 @@ class Info(NamedTuple):
     @property
     def log_weights(self) -> Tensor:
         """Those of ``weighted``, and -inf in a filter that has died."""
-        return self.weighted.log_weights.masked_fill(self.log_increment == -math.inf, -math.inf)
+        return _dead_if(self.log_increment, self.weighted.log_weights)
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,7 @@ class Engine:
             if settings.ess_threshold > 0 and not is_untouched:
                 resampled = _resample(weighted, hook, context, settings)
             if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
-                dead = log_increment == -math.inf
-                resampled = resampled.with_weights(
-                    resampled.log_weights.masked_fill(dead, -math.inf)
-                )
+                resampled = resampled.with_weights(_dead_if(log_increment, resampled.log_weights))
         return Info(weighted, resampled, log_increment, carry.angles | trace.angles, context)
 
     def init(self, key: int, row: Row) -> tuple[Carry, Info]:
@@ -112,7 +109,9 @@ class Engine:
 
         ``failure`` is the increment of a compiled attempt that failed, and has to be explained.
         """
-        before = Snapshot.of(self.roots, carry.attributes)
+        before = Snapshot.of(self.roots, carry.last.before if carry.last else None)
+        if carry.last and before is not carry.last.before:
+            checks.warn_of_stray_particles(carry.last)
         return self._take(carry, self.program.step(carry.number + 1, row, before), failure)
 
     @property
@@ -121,26 +120,28 @@ class Engine:
         return self.program.roots | {"resampler": self.resampler}
 
     def _take(self, carry: Carry, step: Step, failure: Tensor | None = None) -> tuple[Carry, Info]:
-        def attempt() -> tuple[Info, Snapshot]:
+        def attempt() -> Info:
             info = self.advance(carry, step)
             total, context = info.log_increment if failure is None else failure, info.context
             if self.settings.failures(total) is not None:
                 raise explain(step.label, context.traces, context.parents.log_weights, total)
-            after = Snapshot.of(step.before.roots, step.before)
-            if after is not step.before:
-                checks.warn_of_stray_particles(step)
             if step.number & (step.number - 1) == 0:  # now and then is enough
+                checks.warn_of_stray_particles(step)
                 checks.warn_of_rounding(context.traces[0])
-            return info, after
+            return info
 
-        info, after = in_stream(carry.key, step.number, attempt, step.before.restore)
-        lag, context = self.resampler.lag, info.context
+        info = in_stream(carry.key, step.number, attempt, step.before.restore)
+        lag, context, increment = self.resampler.lag, info.context, info.log_increment
         past = () if lag == 1 else (*carry.past, step)[0 if lag is None else 1 - lag :]
-        total = carry.log_likelihood.to(info.log_increment.device) + info.log_increment
+        total = carry.log_likelihood + increment if step.number else increment.double()
         tallies = total, carry.evaluations + context.evaluations, context.diagnostics, info.angles
         population = context.without_lineage(info.resampled)
-        following = Carry(population, carry.key, step.number, *tallies, past, after)
+        following = Carry(population, carry.key, step.number, *tallies, past, step)
         return following.truncated(self.settings.truncate), info
+
+
+def _dead_if(log_increment: Tensor, log_weights: Tensor) -> Tensor:
+    return log_weights.masked_fill(log_increment == -math.inf, -math.inf)
 
 
 def _log_increment(proposed: Population, improved: Population, context: StepContext) -> Tensor:

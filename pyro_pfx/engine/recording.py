@@ -80,9 +80,8 @@ class Recorder:
         rows, self._rows = self._rows, []
         if rows:
             block = {column: torch.stack([row[column] for row in rows]) for column in rows[0]}
-            self._blocks.append(
-                (len(rows), estimate(block, 1, self._periods) if self._form[0] else block)
-            )
+            block = estimate(block, 1, self._periods) if self._form[0] else block
+            self._blocks.append((len(rows), block))
 
     def field(self, name: str) -> Columns:
         """The columns of one field by key, each ``(steps, [batch,] ...)``."""
@@ -145,9 +144,8 @@ def estimate(collected: Record, dim: int, periods: Periods) -> Record:
         if field == "state":
             parts = circular_moments(value.movedim(dim, 0), weights, periods.get(key))
             for name, part in zip(("mean", "variance"), parts, strict=True):
-                record[name, key] = (
-                    part if dead is None else torch.where(align(dead, part), math.nan, part)
-                )
+                shown = part if dead is None else part.masked_fill(align(dead, part), math.nan)
+                record[name, key] = shown
         elif (field, key) not in (_WEIGHTS, _DEAD):
             record[field, key] = value
     return record

@@ -84,11 +84,9 @@ def smooth(
 def _generation(info: Info) -> _Generation:
     """Without the hook's notes, which may be large."""
 
-    def lean(population: Population, log_weights: Tensor) -> Population:
-        return Population(population.state, log_weights, {}, info.context.lineage_of(population))
-
-    resampled = lean(info.resampled, info.resampled.log_weights)
-    return _Generation(info.context.steps[-1], lean(info.weighted, info.log_weights), resampled)
+    both, context = (info.weighted.with_weights(info.log_weights), info.resampled), info.context
+    lean = (Population(each.state, each.log_weights, {}, context.lineage_of(each)) for each in both)
+    return _Generation(context.steps[-1], *lean)
 
 
 def _recorded(population: Population, name: str) -> Any:

@@ -17,11 +17,8 @@ def demo() -> None:
     print(compare(model, flow, resamplers=_METHODS, num_particles=200, replicates=10), flush=True)
 
     print("\nThe growth benchmark with sharp observations (Q 10, R 0.1), simulated.\n", flush=True)
-    growth, times, grid = (
-        models.Growth(10.0, 0.1),
-        torch.arange(30.0),
-        torch.linspace(-36, 36, 1201),
-    )
+    growth, times = models.Growth(10.0, 0.1), torch.arange(30.0)
+    grid = torch.linspace(-36, 36, 1201)
     print(compare(growth, times, resamplers=_METHODS, replicates=40, reference=grid))
     print(
         "\ndistance: from the exact posterior mean. log-lik. error: the median absolute error."

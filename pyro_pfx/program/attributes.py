@@ -59,9 +59,8 @@ def is_table(value: Any) -> bool:
 @functools.lru_cache(maxsize=1024)
 def _is_closed(kind: type) -> bool:
     is_foreign = is_framework(kind.__module__) or is_installed(kind.__module__)
-    return issubclass(kind, (Opaque, *_CODE)) or _is_among(
-        kind, _TABLES | (_TOOLS if is_foreign else {})
-    )
+    closed = _TABLES | _TOOLS if is_foreign else _TABLES
+    return issubclass(kind, (Opaque, *_CODE)) or _is_among(kind, closed)
 
 
 def describe(path: Path) -> str:
@@ -240,9 +239,7 @@ class Snapshot(Walker):
             elif len(container) != len(saved) or not all(map(_same, container, saved)):
                 found[path] = container
         found |= {path: read() for path, read, _, saved in self._places if not _same(read(), saved)}
-        return found | {
-            path: now for path, now, saved in self._arrays if _is_overwritten(now, saved)
-        }
+        return found | {at: now for at, now, saved in self._arrays if _is_overwritten(now, saved)}
 
     def _parts(self, path: Path, owner: Any) -> Parts:
         # Distributions change nothing but their caches.
@@ -252,10 +249,8 @@ class Snapshot(Walker):
         return ()  # the container is copied, but its items are taken to be data
 
     def _attribute(self, path: Path, owner: Any, name: str) -> Any:
-        read, write = (
-            functools.partial(getattr, owner, name, ABSENT),
-            functools.partial(setattr, owner, name),
-        )
+        read = functools.partial(getattr, owner, name, ABSENT)
+        write = functools.partial(setattr, owner, name)
         return self._place((*path, name), read, write)
 
     def _place(self, path: Path, read: Callable[[], Any], write: Callable[[Any], None]) -> Any:

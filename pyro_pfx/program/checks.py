@@ -25,13 +25,10 @@ _FINEST = 8  # floats within one standard deviation, below which rounding shows 
 
 def warn_of_stray_particles(step: Step) -> None:
     """Of values by particle that the step has left on the model or the guide."""
-    # Data may happen to be as long as there are particles.
-    data = set(map(id, Walker({"data": step.arguments}).arrays))
     for path, value in step.before.changes().items():
+        data = set(map(id, Walker({"data": step.arguments}).arrays))  # may happen to be as long
         arrays = () if path[0] == "resampler" else Walker({"kept": value}).arrays
-        if any(
-            id(array) not in data and _varies_by_particle(array, step.layout) for array in arrays
-        ):
+        if any(id(x) not in data and _varies_by_particle(x, step.layout) for x in arrays):
             warn(
                 f"{describe(path)} holds one value for each particle, but only `state` is "
                 "resampled, so it will not follow its particles. Keep it in `state`, with the "

@@ -46,9 +46,8 @@ class Again(Source):
             return layout.outward(self.copied(layout.inward(value)))
 
         site = self.earlier.get(name)
-        value, position = (
-            (site.value, site.given_position) if site else self.source.choose(name, fn, layout)
-        )
+        drawn = (site.value, site.given_position) if site else self.source.choose(name, fn, layout)
+        value, position = drawn
         return copied(value), None if position is None else copied(position)
 
 

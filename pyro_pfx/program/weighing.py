@@ -65,7 +65,8 @@ class WeightMessenger(Messenger):
                 "but the model has no latent site of that name"
             )
         self.trace.state = {key: self._cut(value) for key, value in state.collect().items()}
-        self.trace.angles = {key for key, value in state.items() if is_part_of(value, self.angles)}
+        if self.angles:
+            self.trace.angles = {k for k, value in state.items() if is_part_of(value, self.angles)}
 
     def _cut(self, value: Tensor) -> Tensor:
         if self.step.differentiable or not value.requires_grad:

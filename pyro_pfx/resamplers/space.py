@@ -71,9 +71,8 @@ class Space:
             parts = chosen.get(name, [])
             if parts and max(parts) >= size:
                 raise ValueError(f"site {name!r} has {size} components, so none is {max(parts)}")
-            columns += [
-                start + part for part in (range(size) if parts is None else sorted(set(parts)))
-            ]
+            parts = list(range(size)) if parts is None else sorted(set(parts))
+            columns += [start + part for part in parts]
             start += size
         self.dimensions = len(columns)
         if columns:

@@ -61,7 +61,7 @@ class Hoarder(Walk):
 )
 def test_particles_kept_anywhere_on_the_model_warn(keep, batch):
     with pytest.warns(UserWarning, match=r"model\.kept .* Keep it in `state`"):
-        pfx.SMCFilter(Hoarder(keep, step=3), None, 20, batch_size=batch).run([1.0, 2.0, 3.0])
+        pfx.SMCFilter(Hoarder(keep, step=3), None, 20, batch_size=batch).run([1.0, 2.0, 3.0, 4.0])
 
 
 @pytest.mark.parametrize("keep", [lambda x: x.mean(), lambda x: torch.zeros(20)])

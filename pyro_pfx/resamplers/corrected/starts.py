@@ -25,9 +25,8 @@ def find_starts(
         chosen = _spread_out(places, [appeal] * count)
         return gather(positions, chosen), chosen
 
-    pilots, selected = run_search(
-        search, limited, Fitness(limited, context, posterior=True), context.random
-    )
+    fitness = Fitness(limited, context, posterior=True)
+    pilots, selected = run_search(search, limited, fitness, context.random)
     pilots = torch.where(pilots.isfinite(), pilots, limited.positions)
     found = limited.evaluate(pilots, selected, density=True)
     pilots, selected = limited.complete(pilots, selected), origins if selected is None else selected
@@ -36,9 +35,8 @@ def find_starts(
     unsearched = torch.cat([appeal, nowhere])
     places = torch.cat([places, _places(pilots, found.state)])
     chosen = _spread_out(places, [searched] * (count // 2) + [unsearched] * (count - count // 2))
-    return gather(torch.cat([positions, pilots]), chosen), gather(
-        torch.cat([origins, selected]), chosen
-    )
+    positions, origins = torch.cat([positions, pilots]), torch.cat([origins, selected])
+    return gather(positions, chosen), gather(origins, chosen)
 
 
 def _places(positions: Tensor, state: Values) -> Tensor:
