@@ -24,11 +24,12 @@ def main(steps=150):
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
     model = pfx.models.LocalLevel(1.0, 0.1)
-    y = pfx.simulate(model, steps=25)["y"]
-    smc = pfx.SMCFilter(model, Proposal(), 16, batch_size=16, gradient="variational")
+    # Many series, because on a single short one this biased gradient can point the wrong way.
+    y = pfx.simulate(model, steps=25, batch_size=64)["y"]
+    smc = pfx.SMCFilter(model, Proposal(), 16, batch_size=64, gradient="variational")
 
     def objective():
-        with pyro.plate("replicates", 16):
+        with pyro.plate("series", 64):
             pfx.marginal("y", smc, y)
 
     optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.1 ** (1 / steps)})
@@ -40,7 +41,7 @@ def main(steps=150):
     )
 
     plain, learned = (
-        pfx.SMCFilter(model, guide, 100, batch_size=500).run(y).log_likelihood
+        pfx.SMCFilter(model, guide, 100, batch_size=500).run(y[:, 0]).log_likelihood
         for guide in (None, Proposal())
     )
     print(f"variance of the log-likelihood: {plain.var():.3f} plain, {learned.var():.3f} learned")

@@ -77,7 +77,7 @@ def test_a_guide_that_looks_at_the_dead_is_weighed_as_it_drew():
             pyro.sample("x", dist.Normal(state["x"].mean(0), 2.0))
 
     model = Positive(USES["Cholesky"], False)
-    result = replicate(model, Y, particles=500, batch=100, guide=Crowd(), ess_threshold=0)
+    result = replicate(model, Y, particles=500, batch=800, guide=Crowd(), ess_threshold=0)
     assert_unbiased(result.log_likelihood, on_a_grid(Y)[0])
 
 
