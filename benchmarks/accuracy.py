@@ -84,7 +84,7 @@ def several_dimensions() -> None:
     }
     for title, model in models.items():
         # Another method altogether, which is close to optimal on these models.
-        guide = pfx.proposals.Unscented(model, 2)
+        guide = pfx.proposals.Unscented(model, 2, defensive=0)
         large = pfx.SMCFilter(model, guide, 1000, batch_size=SERIES, seed=0)
         against_plain(
             f"{title}, 15 steps",
