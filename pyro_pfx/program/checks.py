@@ -26,8 +26,10 @@ _FINEST = 8  # floats within one standard deviation, below which rounding shows 
 def warn_of_stray_particles(step: Step) -> None:
     """Of values by particle that the step has left on the model or the guide."""
     for path, value in step.before.changes().items():
-        data = set(map(id, Walker({"data": step.arguments}).arrays))  # may happen to be as long
         arrays = () if path[0] == "resampler" else Walker({"kept": value}).arrays
+        if not arrays:
+            continue
+        data = set(map(id, Walker({"data": step.arguments}).arrays))  # may happen to be as long
         if any(id(x) not in data and _varies_by_particle(x, step.layout) for x in arrays):
             warn(
                 f"{describe(path)} holds one value for each particle, but only `state` is "

@@ -27,6 +27,7 @@ from .trace import StepTrace
 from .weighing import WeightMessenger
 
 RANDOM = Source()
+_RETRIED = (RuntimeError, ValueError, IndexError)  # dead particles or float64 may be the cause
 
 
 class Program(NamedTuple):
@@ -70,7 +71,7 @@ class Step(Call):
         started, trace = graph_clock(), StepTrace(layout)
         try:
             self._call(trace, parents, source, log_weights)
-        except (RuntimeError, ValueError, IndexError) as error:
+        except _RETRIED as error:
             if self._refuses_float64(error, parents):
                 return self._run_rounded(error, parents, source, particles, log_weights)
             trace = self._without_the_dead(error, trace, parents, source, log_weights)
@@ -152,7 +153,7 @@ class Step(Call):
                 with LenientCholesky():  # a dead filter's own parameters may be to blame
                     self._call(trace, map_nested(again.copied, parents), again, log_weights)
                 return trace
-            except (RuntimeError, ValueError, IndexError) as later:
+            except _RETRIED as later:
                 error = later
         raise error
 
