@@ -51,11 +51,11 @@ def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [value.clone(memory_format=torch.contiguous_format) for value in tensors]
 
 
-def trace(function: Callable[..., list[Tensor]], examples: Sequence[Tensor]) -> fx.GraphModule:
+def trace(function: Callable[..., list[Tensor]], forms: tuple[Any, ...]) -> fx.GraphModule:
     """Run ``function`` on tensors without data, so that any branch on data raises."""
     with FakeTensorMode(allow_non_fake_inputs=True), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the true ones were given when the step was rehearsed
-        module = make_fx(lambda *inputs: function(*inputs))(*_blanks(signature(examples)))
+        module = make_fx(lambda *inputs: function(*inputs))(*_blanks(forms))
     module.graph.eliminate_dead_code()
     return module
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.randomness import private_stream, seed_step
+from ..core.tensors import holds
 from .fingerprint import Fingerprint
 from .graphs import Compiled, signature
 from .plan import Plan, Request, take_purely
@@ -39,7 +40,12 @@ class Block(NamedTuple):
             else seeds[at]
             for at in pullback.smooth
         ]
-        *found, repeated = self._scan(pullback.compiled, pullback.arrange(inputs, filled))
+        given = pullback.arrange(inputs, filled)
+        *found, repeated = self._scan(pullback.compiled, given)
+        if any(holds(gradient.isnan()) for gradient in found):
+            if pullback not in self.plan.wary:
+                self.plan.wary[pullback] = pullback.of(lambda *row: self.eager_step(0, list(row)))
+            *found, repeated = self._scan(self.plan.wary[pullback].compiled, given)
         may_differ = pullback.compiled.uses_generator
         if may_differ and not torch.allclose(repeated, increments, rtol=1e-3, atol=1e-3):
             raise RuntimeError("the backward pass drew other random numbers; use compile=False")

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,7 @@ class Plan:
     forward: Any = None
     # For gradients of the likelihood alone, and for those of the record too.
     backward: list[Pullback] = field(default_factory=list)
+    wary: dict[Pullback, Pullback] = field(default_factory=dict)  # for when one has given NaN
 
 
 class _Parameters(Messenger):
@@ -224,7 +225,7 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
         finally:
             before.restore()
 
-    module = graphs.trace(forward, inputs)
+    module = graphs.trace(forward, signature(inputs))
     if graphs.captures_tensors(module):
         raise Uncompilable(_UNKNOWN_TENSOR)
     # The model may have the number of particles written into it.
@@ -238,6 +239,8 @@ def make_plan(request: Request, parameters: dict[str, Tensor]) -> Plan:
     plan.forward = graphs.build(module, signature(inputs), scan)
     if needs_gradient:
         ends = scan.carried + 1, -scan.carried
+        program = request.engine.program._replace(wary=False)  # shields cost a third of the time
+        request = replace(request, engine=replace(request.engine, program=program))
         plan.backward = [Pullback(forward, scan, inputs, outputs[:end]) for end in ends]
         _ = plan.backward[0].compiled  # now, while a failure can still mean running eagerly
     return plan

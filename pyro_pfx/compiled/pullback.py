@@ -1,5 +1,6 @@
 """The backward pass of a compiled step. It repeats the step, so only its inputs need be stored."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -41,16 +42,25 @@ class Pullback:
         self._varying = scan.carried + scan.columns
         self._carried = sum(place < scan.carried for place in self.smooth)
         columns = self._varying + len(self.smooth) - self._carried
-        backwards = Scan(self._carried, columns, backwards=True)
-
-        def step(*given: Tensor) -> list[Tensor]:
-            following, row, fixed = backwards.split(given)
-            inputs, seeds = row[: self._varying] + fixed, following + row[self._varying :]
-            return self._gradients(forward, inputs, seeds, scan.carried)
-
+        self._scan = Scan(self._carried, columns, backwards=True)
         examples = self.arrange(inputs, [outputs[place] for place in self.smooth])
-        self._module, self._scan = graphs.trace(step, examples), backwards
-        self._forms = graphs.signature(examples)
+        self._forms, self._increment = graphs.signature(examples), scan.carried
+        self._module = self._trace(forward)
+
+    def of(self, forward: Callable[..., list[Tensor]]) -> "Pullback":
+        """That of another step with the same inputs and outputs."""
+        other = copy.copy(self)
+        vars(other).pop("compiled", None)
+        vars(other)["_module"] = self._trace(forward)
+        return other
+
+    def _trace(self, forward: Callable[..., list[Tensor]]) -> torch.fx.GraphModule:
+        def step(*given: Tensor) -> list[Tensor]:
+            following, row, fixed = self._scan.split(given)
+            inputs, seeds = row[: self._varying] + fixed, following + row[self._varying :]
+            return self._gradients(forward, inputs, seeds, self._increment)
+
+        return graphs.trace(step, self._forms)
 
     @cached_property
     def compiled(self) -> graphs.Compiled:
@@ -69,7 +79,7 @@ class Pullback:
                 inputs[place] = inputs[place].detach().requires_grad_()
             outputs = forward(*inputs)
             pairs = zip((outputs[place] for place in self.smooth), seeds, strict=True)
-            total = sum((output * seed).sum() for output, seed in pairs)
+            total: Any = sum((output * seed).sum() for output, seed in pairs)
             wanted = [inputs[place] for place in self.wanted]
             if _reaches_other_leaves(total, wanted):
                 raise Uncompilable(

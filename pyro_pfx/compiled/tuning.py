@@ -33,7 +33,8 @@ def tune(module: fx.GraphModule) -> None:
 
 def _add_rows_natively(graph: fx.Graph) -> None:
     for node in graph.find_nodes(op="call_function", target=aten.index_put.default):
-        base, (index, *others), rows, accumulates = (*node.args, False)[:4]
+        args: Any = (*node.args, False)
+        base, (index, *others), rows, accumulates = args[:4]
         if others or index is None or not accumulates:
             continue
         given, at, added = (value.meta["val"] for value in (base, index, rows))

@@ -18,6 +18,7 @@ class Call:
     differentiable: bool
     pathwise: bool  # whether gradients pass through draws that have an rsample
     simulating: bool  # whether observed sites are drawn too
+    wary: bool  # whether gradients are shielded from gaps and dead particles, as from counts
     number: int  # 0 for init
     args: tuple[Any, ...]
     kwargs: dict[str, Any]

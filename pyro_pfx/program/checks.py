@@ -79,10 +79,11 @@ def warn_of_lost_digits(step: Step, parents: Population, places: list[int]) -> N
     """If a trial of ``step`` rounds the arguments at these places, which need all their digits."""
     watched = [step.arguments[place] for place in places]
     precision = parents.log_weights.dtype
+    is_rounded = any(value.dtype == precision for value in watched)
     with Rounding(watched, precision) as rounding, private_stream(0), suppress(Exception):
-        if all(value.dtype != precision for value in watched):  # the real step reports any error
+        if not is_rounded:  # the real step reports any error
             step.rerun(parents.state, Source(), len(parents))
-    if rounding.happened or any(value.dtype == precision for value in watched):
+    if is_rounded or rounding.happened:
         warn(f"a series loses the differences between its rows in {precision}; {ADVICE}")
 
 

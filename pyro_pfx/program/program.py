@@ -39,6 +39,7 @@ class Program(NamedTuple):
     differentiable: bool = False
     pathwise: bool = True
     simulating: bool = False
+    wary: bool = True
 
     @property
     def roots(self) -> dict[str, Any]:
@@ -77,7 +78,7 @@ class Step(Call):
             trace = self._without_the_dead(error, trace, parents, source, log_weights)
         if trace.computed_observations:
             self._flag_computed_nan(trace, source, log_weights)
-        if self.differentiable and trace.may_be_singular(log_weights):
+        if self.differentiable and trace.may_be_singular(log_weights, self.wary):
             shield(trace.results(), started)
         return trace
 

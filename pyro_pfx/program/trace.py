@@ -139,14 +139,14 @@ class StepTrace:
         yield from (site.value for site in self.sites.values())
         yield from (term.log_weights for term in self.potentials)
 
-    def may_be_singular(self, carried: Tensor | None) -> bool:
-        """Whether the step may have met a zero count, or a value that does not matter."""
+    def may_be_singular(self, carried: Tensor | None, wary: bool) -> bool:
+        """Whether the step may have met a zero count, or (if ``wary``) an idle value."""
         parts: tuple[Site | Potential, ...] = (*self.sites.values(), *self.potentials)
         weights = (carried, *(term.log_weights for term in self.potentials))
-        return (
-            self.has_gaps
-            or any(not as_normal(part.fn) and is_discrete(part.fn) for part in parts)
-            or any(value is not None and may_be_nonfinite(value) for value in weights)
+        if any(not as_normal(part.fn) and is_discrete(part.fn) for part in parts):
+            return True
+        return wary and (
+            self.has_gaps or any(value is not None and may_be_nonfinite(value) for value in weights)
         )
 
     def equal_weights(self, held: Tensor | None) -> Tensor:

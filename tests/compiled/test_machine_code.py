@@ -32,7 +32,8 @@ def scanned(step, scan, inputs):
         with NativeSelection():
             return graphs.copies(step(*given))
 
-    compiled = graphs.build(graphs.trace(traced, examples), graphs.signature(examples), scan)
+    forms = graphs.signature(examples)
+    compiled = graphs.build(graphs.trace(traced, forms), forms, scan)
     return compiled.kernel(compiled.complete(inputs)), scan.of_step(lambda xs: step(*xs))(inputs)
 
 
@@ -101,7 +102,8 @@ def test_only_unchanging_linear_algebra_leaves_the_loop():
     inputs = [torch.randn(4, 3), torch.eye(3) + 0.2]
     torch.testing.assert_close(*scanned(step, Scan(0, 1), inputs))
     examples = [inputs[0][0], inputs[1]]
-    compiled = graphs.build(graphs.trace(step, examples), graphs.signature(examples), Scan(0, 1))
+    forms = graphs.signature(examples)
+    compiled = graphs.build(graphs.trace(step, forms), forms, Scan(0, 1))
     (factor,) = compiled.invariants.compute(inputs[1])
     torch.testing.assert_close(factor, torch.linalg.cholesky(inputs[1]))
 
