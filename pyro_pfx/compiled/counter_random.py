@@ -1,10 +1,12 @@
-"""Uniform and normal draws as a hash of the element's index, which fuses and vectorises.
+"""Uniform, normal and Bernoulli draws as a hash of the element's index, which vectorises.
 
 Torch's generators are sequential on the CPU and would be the largest cost of a compiled step.
 """
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -48,7 +50,7 @@ def is_random(node: fx.Node) -> bool:
 
 
 class CounterRandom(TorchDispatchMode):
-    """Replaces uniform and normal draws while a step is traced; other samplers stay torch's."""
+    """Replaces those draws while a step is traced; other samplers stay torch's."""
 
     def __init__(self, key: Tensor) -> None:
         super().__init__()
@@ -59,6 +61,19 @@ class CounterRandom(TorchDispatchMode):
         index = torch.arange(math.prod(shape), dtype=torch.int32, device=self._key.device)
         first = ours.mix(index.view(tuple(shape)) ^ self._key[0])
         return ours.mix(first ^ self._key[1] ^ signed(self._draws * 0x9E3779B9))
+
+    def new_key(self) -> Tensor:
+        return self._words((2,))
+
+    @contextmanager
+    def branch(self, key: Tensor, turn: Tensor) -> Iterator[None]:
+        """Draw from the stream of one turn of a loop, and then go on as before."""
+        before = self._key, self._draws
+        self._key, self._draws = ours.stored(ours.mix(key ^ ours.mix(turn + 1))), 0
+        try:
+            yield
+        finally:
+            self._key, self._draws = before
 
     def uniform(self, shape: Any, dtype: torch.dtype) -> Tensor:
         """On [0, 1), with every bit of the mantissa random."""
@@ -77,12 +92,23 @@ class CounterRandom(TorchDispatchMode):
             sine = _affine(self.uniform(shape, dtype), -math.pi / 2, math.pi).sin()
         return (-2 * radial.log()).sqrt() * sine
 
+    def bernoulli(self, chance: Tensor) -> Tensor:
+        """In float32 too, a chance far below its 24 bits is met at the right rate."""
+        if chance.dtype == torch.float64:
+            return (self.uniform(chance.shape, chance.dtype) < chance).to(chance.dtype)
+        point = _affine((self._words(chance.shape) & 0x7FFFFFFF).float(), 2.0**-32, 2.0**-31)
+        return ((point < chance) | (chance == 1)).to(chance.dtype)
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in (aten.rand.default, aten.randn.default):
             shape, dtype = args[0], kwargs.get("dtype") or torch.get_default_dtype()
             if self._covers(shape, dtype, kwargs.get("device")):
                 return (self.uniform if func is aten.rand.default else self.normal)(shape, dtype)
+        elif func is aten.bernoulli.default and not kwargs:
+            (chance,) = args
+            if self._covers(chance.shape, chance.dtype, chance.device):
+                return self.bernoulli(chance)
         elif func in (aten.normal_.default, aten.uniform_.default) and not kwargs:
             target, *given = args
             first, second = given + [0.0, 1.0][len(given) :]

@@ -13,6 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from .counter_random import is_random
 from .inductor import compile_scan
 from .invariants import Invariants, hoist
+from .repetition import cut_out_loops
 from .scan import Kernel, Scan
 
 aten = torch.ops.aten
@@ -81,6 +82,7 @@ def build(module: fx.GraphModule, forms: tuple[Any, ...], scan: Scan) -> Compile
     strides = tuple(value.stride() for value in blanks)
     key = module.code, signature(blanks), strides, torch.get_num_threads(), scan
     if key not in _kernels:
+        cut_out_loops(module)
         _kernels[key] = compile_scan(module, blanks, scan)
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)

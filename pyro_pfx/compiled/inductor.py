@@ -19,6 +19,7 @@ from .tuning import tune
 
 _HEADERS = ("tensor.h", "buffers.h", "selection.h", "elementary.h", "scan.h")
 _ENTRY = "void inductor_entry_impl("
+_ALLOCATE = "aoti_torch_empty_strided"  # a macro in scan.h, which brackets evade
 _OPTIONS = {"fallback_random": True, "size_asserts": False}
 _CPU_OPTIONS = {
     "cpp_wrapper": True,
@@ -116,6 +117,9 @@ def _extend(source: str) -> str:
     if source.count(_ENTRY) != 1:
         raise RuntimeError(f"torch {torch.__version__} writes C++ in an unknown form")
     source = re.sub(r"\b(tmp\d+)\.(log|exp|exp2)\(\)", r"pfx::\2(\1)", source)
+    # A turn of a loop reads what the last one wrote, so it cannot be given the same buffers.
+    straight, mark, rest = source.partition("while (")
+    source = straight + mark + rest.replace(f"{_ALLOCATE}(", f"({_ALLOCATE})(")
     parts = [
         "#include <torch/csrc/inductor/cpp_wrapper/cpu.h>",
         "#include <torch/csrc/inductor/cpp_prefix.h>",

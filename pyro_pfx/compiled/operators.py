@@ -58,8 +58,8 @@ _SELECTIONS = {"spaced_points": selection.spaced_points, "locate": selection.loc
 _library = torch.library.Library("pyro_pfx", "DEF")
 
 
-def _define(name: str, arguments: str, function: Any) -> None:
-    _library.define(f"{name}({arguments}) -> Tensor")
+def _define(name: str, arguments: str, function: Any, result: str = "Tensor") -> None:
+    _library.define(f"{name}({arguments}) -> {result}")
     _library.impl(name, function, "CompositeExplicitAutograd")
 
 
@@ -72,6 +72,13 @@ def _add_rows(base: Tensor, index: Tensor, rows: Tensor) -> Tensor:
     return base.contiguous().index_put([index], rows, accumulate=True)
 
 
+def _mark(values: list[Tensor], *_: Any) -> list[Tensor]:
+    """Where the turn of a loop begins or ends; see repetition.py."""
+    return [value.clone() for value in values]
+
+
+_define("enter", "Tensor[] carried", _mark, "Tensor[]")
+_define("leave", "Tensor[] entered, Tensor[] carried", _mark, "Tensor[]")
 _define("add_rows", "Tensor base, Tensor index, Tensor rows", _add_rows)
 _define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
 for _name, (_chain, _) in _CHAINS.items():

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.internals import version
+from ..core.loops import run_by
 from ..core.population import Population
 from ..core.randomness import private_stream
 from ..core.tensors import gather, without_shortcuts
@@ -30,10 +32,12 @@ from .graphs import Uncompilable, copies, signature
 from .numbers import unwrap
 from .operators import NativeSelection
 from .pullback import Pullback
+from .repetition import repeat_purely
 from .scan import Scan
 from .transcript import transcribe
 
 _READINGS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"})
+REPEATED = ("evaluations", None)  # the column of those in loops, which vary by step
 _UNKNOWN_TENSOR = (
     "the step reads a tensor that is not an argument, an attribute, a closure, a global "
     "or a pyro.param, and compiled code would freeze it"
@@ -191,7 +195,8 @@ def take_purely(
     try:
         with (
             without_shortcuts(),
-            CounterRandom(key),
+            CounterRandom(key) as draws,
+            run_by(partial(repeat_purely, draws)),
             NativeSelection(),
             LenientCholesky(),  # a trace would drop its check
             _Substitution(substitutes, is_tracing=type(key) is not Tensor),
@@ -199,6 +204,8 @@ def take_purely(
         ):
             info = request.take(carry, row, clock=key[2])
             record = summarise(info, request.engine.settings)
+            if info.context.repeated is not None:
+                record[REPEATED] = info.context.repeated
     finally:
         before.restore()
     return [*flatten(info.resampled)[0], info.log_increment, *record.values()], info, record

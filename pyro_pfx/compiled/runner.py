@@ -23,7 +23,7 @@ from .fingerprint import Fingerprint, form_of
 from .graphs import Uncompilable, signature
 from .loop import Block, Differentiable
 from .numbers import Number
-from .plan import Plan, Request, flatten, make_plan, rehearse, transcript_of, unflatten
+from .plan import REPEATED, Plan, Request, flatten, make_plan, rehearse, transcript_of, unflatten
 
 _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
@@ -225,7 +225,9 @@ def _result(plan: Plan, request: Request, outputs: Any, length: int) -> tuple[Ca
         total = torch.cat([start.log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
     population = unflatten(outputs[:carried], request.structure)
-    tallies = total, start.evaluations + plan.evaluations * length, diagnostics, plan.angles
+    repeated = int(records.pop(REPEATED).sum()) if REPEATED in records else 0
+    evaluations = start.evaluations + plan.evaluations * length + repeated
+    tallies = total, evaluations, diagnostics, plan.angles
     following = Carry(population, start.key, start.number + length, *tallies)
     return following.truncated(request.engine.settings.truncate), records
 

@@ -21,6 +21,8 @@ _COSTLY = {
 
 def tune(module: fx.GraphModule) -> None:
     """``module`` must be functional, and carry the shapes of its values."""
+    for body in module.children():  # of a loop
+        tune(body)  # type: ignore[arg-type]
     if any("as_strided" in str(node.target) for node in module.graph.nodes):
         return  # the rewrites keep values, but not where they lie in memory
     _add_rows_natively(module.graph)

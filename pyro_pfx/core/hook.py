@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import selection
+from .loops import Carried
 from .population import Population, Values, usable
 from .tensors import map_nested, may_hold
 
@@ -156,6 +157,18 @@ class Context(Protocol):
         """Run the step of ``back`` steps ago, which is less than the resampler's ``lag``.
 
         Parents at -inf in ``log_weights`` may hold anything.
+        """
+
+    def repeat(
+        self,
+        turn: Callable[[Carried], Carried],
+        carried: Carried,
+        goes_on: Callable[[Carried], Tensor],
+    ) -> Carried:
+        """``carried = turn(carried)`` while any of ``goes_on(carried)`` holds, compiled too.
+
+        ``carried`` is tensors in tuples and dictionaries, and keeps its shapes and precisions.
+        Nothing else may leave a turn, and no gradient does.
         """
 
     def is_due(self, ess: Tensor) -> Tensor:

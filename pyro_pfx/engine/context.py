@@ -1,7 +1,7 @@
 """Answers a hook's questions by running the model's step again."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.hook import Candidates, Draws, Random
+from ..core.loops import Carried, repeat
 from ..core.population import Population, Values
 from ..core.tensors import gather, map_nested, own_index
 from ..distributions.supports import Distribution, bijection, core
@@ -63,6 +64,7 @@ class StepContext:
         self.is_init = steps[-1].number == 0
         self.diagnostics: dict[str, Tensor] = {}
         self.evaluations = len(parents)
+        self.repeated: Tensor | None = None  # in a trace, the further evaluations within loops
         self.traces = [trace]  # the first and the latest run, to explain a failure
         self._ess_threshold, self._lineage = ess_threshold, lineage
         self._piece = max(len(parents), _PIECE // parents.log_weights.shape[1])
@@ -139,6 +141,26 @@ class StepContext:
                 raise
             self._piece = 0  # the model may have the number of particles written into it
             return self._evaluate_in_pieces(origins, given, density)
+
+    def repeat(
+        self,
+        turn: Callable[[Carried], Carried],
+        carried: Carried,
+        goes_on: Callable[[Carried], Tensor],
+    ) -> Carried:
+        clock = self.steps[-1].clock
+        if clock is None:
+            return repeat(turn, carried, goes_on)
+
+        def counted(both: tuple[Tensor, Carried]) -> tuple[Tensor, Carried]:
+            outside, self.repeated = self.evaluations, both[0]
+            result = turn(both[1])
+            inside, self.evaluations = self.evaluations - outside, outside
+            return self.repeated + inside, result
+
+        count = clock.new_zeros((), dtype=torch.int64) if self.repeated is None else self.repeated
+        self.repeated, carried = repeat(counted, (count, carried), lambda both: goes_on(both[1]))
+        return carried
 
     def evaluate_centres(self) -> Candidates:
         return self._evaluate(None, _Centres(), density=False)
