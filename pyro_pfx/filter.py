@@ -112,6 +112,12 @@ class SMCFilter:
             raise ValueError(
                 f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
             )
+        is_tempered = isinstance(self.resampler, resamplers.Tempered)
+        if differentiable and gradient == "variational" and is_tempered:
+            raise ValueError(
+                f"{self.resampler!r} moves the draws after the guide has made them, so "
+                'gradient="variational" would teach the guide nothing; use "systematic"'
+            )
         compiler = _new_compiler() if arguments.check_flag("compile", compile) else None
         self._driver = Driver(_layout(self), model, compiler)
 

@@ -21,7 +21,7 @@ _SHORTEST = 16  # rows; fewer are parameters, not particles
 _MOST_NODES = 1500  # to add, since compiling takes time in proportion
 
 _ELEMENTWISE = {
-    *(aten.clone.default, aten.copy.default, aten.alias.default),
+    *(aten.clone.default, aten.copy.default, aten.alias.default, ours.stored.default),
     *(torch.ops.prims.convert_element_type.default, ours.mix.default, ours.sine.default),
 }
 # The place of the argument that names the dimensions that an operation works along.
@@ -37,7 +37,7 @@ def split_components(graph: fx.Graph) -> None:
     """Rewrite ``graph``, which must be functional and carry the shapes of its values."""
     _unbind_by_selecting(graph)
     nodes = [node for node in graph.nodes if node.op == "call_function"]
-    if sum(_shape(node)[-1] for node in nodes if _is_narrow(node)) > _MOST_NODES:
+    if sum(shape_of(node)[-1] for node in nodes if _is_narrow(node)) > _MOST_NODES:
         return
     splitter = _Splitter(graph)
     for node in nodes:
@@ -58,17 +58,22 @@ def _unbind_by_selecting(graph: fx.Graph) -> None:
         graph.erase_node(node)
 
 
-def _shape(node: Any) -> tuple[int, ...]:
+def shape_of(node: Any) -> tuple[int, ...]:
     value = node.meta.get("val") if isinstance(node, fx.Node) else None
     return tuple(value.shape) if isinstance(value, Tensor) else ()
 
 
+def is_elementwise(node: fx.Node) -> bool:
+    is_pointwise = torch.Tag.pointwise in getattr(node.target, "tags", ())
+    return (is_pointwise or node.target in _ELEMENTWISE) and not is_random(node)
+
+
 def _is_narrow(node: fx.Node) -> bool:
-    shape = _shape(node)
+    shape = shape_of(node)
     return len(shape) > 1 and shape[0] >= _SHORTEST and 1 < shape[-1] <= WIDEST
 
 
-def _dimensions(node: fx.Node, place: int, rank: int) -> set[int]:
+def dimensions_of(node: fx.Node, place: int, rank: int) -> set[int]:
     given: Any = node.args[place] if len(node.args) > place else None
     if node.target in (aten.cat.default, aten.slice.Tensor, aten.slice_scatter.default):
         given = given or 0
@@ -87,10 +92,10 @@ class _Splitter:
             return None
         if (reduced := self._reduce_last(node)) is not None:
             return reduced
-        components = self._split(node) if _shape(node) else None
+        components = self._split(node) if shape_of(node) else None
         if not components:
             return None
-        whole = self._call(aten.cat.default, components, len(_shape(node)) - 1)
+        whole = self._call(aten.cat.default, components, len(shape_of(node)) - 1)
         self._components[whole] = components
         return whole
 
@@ -101,21 +106,21 @@ class _Splitter:
         """``value[..., place : place + 1]``, or ``value`` itself if it broadcasts there."""
         if isinstance(value, list):
             return [self._component(item, place) for item in value]
-        if not _shape(value) or _shape(value)[-1] == 1:
+        if not shape_of(value) or shape_of(value)[-1] == 1:
             return value
         if value in self._components:
             return self._components[value][place]
-        return self._call(aten.slice.Tensor, value, len(_shape(value)) - 1, place, place + 1)
+        return self._call(aten.slice.Tensor, value, len(shape_of(value)) - 1, place, place + 1)
 
     def _all(self, value: Any) -> list[fx.Node]:
-        return [self._component(value, place) for place in range(_shape(value)[-1])]
+        return [self._component(value, place) for place in range(shape_of(value)[-1])]
 
     def _reduce_last(self, node: fx.Node) -> fx.Node | None:
         source: Any = node.args[0]
         if node.target not in (aten.select.int, aten.sum.dim_IntList, aten.any.dim):
             return None
-        last = len(_shape(source)) - 1
-        if not _is_narrow(source) or _dimensions(node, 1, last + 1) != {last}:
+        last = len(shape_of(source)) - 1
+        if not _is_narrow(source) or dimensions_of(node, 1, last + 1) != {last}:
             return None
         if source.meta["val"].dtype != node.meta["val"].dtype:
             return None
@@ -124,32 +129,32 @@ class _Splitter:
         else:
             combine = aten.logical_or.default if node.target is aten.any.dim else aten.add.Tensor
             result = functools.reduce(functools.partial(self._call, combine), self._all(source))
-        if len(_shape(node)) == last:
+        if len(shape_of(node)) == last:
             result = self._call(aten.squeeze.dim, result, last)
         return self._call(aten.clone.default, result, memory_format=torch.contiguous_format)
 
     def _split(self, node: fx.Node) -> list[fx.Node] | None:
-        target, shape = node.target, _shape(node)
+        target, shape = node.target, shape_of(node)
         args: list[Any] = list(node.args)
         last = len(shape) - 1
         if shape[-1] > WIDEST:
             return None
         if target in (aten.mm.default, aten.bmm.default):
             return self._product(*args) if _is_narrow(args[0]) else None
-        if target is aten.cat.default and all(len(_shape(part)) == last + 1 for part in args[0]):
-            if _dimensions(node, 1, last + 1) != {last}:
+        if target is aten.cat.default and all(len(shape_of(part)) == last + 1 for part in args[0]):
+            if dimensions_of(node, 1, last + 1) != {last}:
                 return self._each(node, args)
             same = all(part.meta["val"].dtype == node.meta["val"].dtype for part in args[0])
             return [piece for part in args[0] for piece in self._all(part)] if same else None
-        if target in _ELEMENTWISE or torch.Tag.pointwise in getattr(target, "tags", ()):
+        if is_elementwise(node):
             return self._each(node, args)
         if target is aten.full.default:
             return self._each(node, [[*shape[:-1], 1], *args[1:]])
         return self._split_rearrangement(node, args)
 
     def _split_rearrangement(self, node: fx.Node, args: list[Any]) -> list[fx.Node] | None:
-        target, shape, source = node.target, _shape(node), _shape(args[0])
-        if target in _DIMENSIONS and len(source) - 1 in _dimensions(
+        target, shape, source = node.target, shape_of(node), shape_of(args[0])
+        if target in _DIMENSIONS and len(source) - 1 in dimensions_of(
             node, _DIMENSIONS[target], len(source)
         ):
             return self._rearrange_last(node, args)
@@ -186,7 +191,7 @@ class _Splitter:
                 ),
                 **{name: self._component(arg, place) for name, arg in node.kwargs.items()},
             )
-            for place in range(_shape(node)[-1])
+            for place in range(shape_of(node)[-1])
         ]
 
     def _product(self, tall: fx.Node, matrix: fx.Node) -> list[fx.Node]:

@@ -17,7 +17,7 @@ from .operators import teach_inductor
 from .scan import Kernel, Scan
 from .tuning import tune
 
-_HEADERS = ("tensor.h", "buffers.h", "selection.h", "elementary.h", "scan.h")
+_HEADERS = ("tensor.h", "buffers.h", "selection.h", "elementary.h", "masks.h", "scan.h")
 _ENTRY = "void inductor_entry_impl("
 _ALLOCATE = "aoti_torch_empty_strided"  # a macro in scan.h, which brackets evade
 _OPTIONS = {"fallback_random": True, "size_asserts": False}
@@ -27,14 +27,18 @@ _CPU_OPTIONS = {
     "cpp.enable_tiling_heuristics": False,  # they take strided reads for a reason not to vectorise
     "cpp.min_chunk_size": 2048,  # elements for each thread; fewer do not repay waking it
 }
+_LOOP_OPTIONS = {"unroll_reductions_threshold": 2}  # or each component's code is written out
 
 
 def compile_scan(module: fx.GraphModule, examples: list[Tensor], scan: Scan) -> Kernel:
     """The scan of the step in ``module``. Needs a C++ compiler, or Triton for a GPU."""
     on_cpu = examples[0].is_cpu
     counts = len(examples), len(module.graph.output_node().args[0])  # type: ignore[arg-type]
+    options = _OPTIONS | (_CPU_OPTIONS if on_cpu else {})
+    if on_cpu and any(module.children()):
+        options |= _LOOP_OPTIONS
     with _extending_sources() if on_cpu else nullcontext():
-        kernel = _compile(module, examples, _OPTIONS | (_CPU_OPTIONS if on_cpu else {}))
+        kernel = _compile(module, examples, options)
     if not on_cpu:
         return scan.of_step(kernel)
     if not isinstance(kernel.__globals__.get("inductor_entry"), _Extended):
@@ -117,6 +121,8 @@ def _extend(source: str) -> str:
     if source.count(_ENTRY) != 1:
         raise RuntimeError(f"torch {torch.__version__} writes C++ in an unknown form")
     source = re.sub(r"\b(tmp\d+)\.(log|exp|exp2)\(\)", r"pfx::\2(\1)", source)
+    source = re.sub(r"\b(tmp\d+)\.store\(", r"pfx::store(\1, ", source)
+    source = re.sub(r"(at::vec::VecMask<float,1>)::from\(", r"pfx::mask_from<\1>(", source)
     # A turn of a loop reads what the last one wrote, so it cannot be given the same buffers.
     straight, mark, rest = source.partition("while (")
     source = straight + mark + rest.replace(f"{_ALLOCATE}(", f"({_ALLOCATE})(")

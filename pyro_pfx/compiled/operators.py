@@ -81,6 +81,9 @@ _define("enter", "Tensor[] carried", _mark, "Tensor[]")
 _define("leave", "Tensor[] entered, Tensor[] carried", _mark, "Tensor[]")
 _define("add_rows", "Tensor base, Tensor index, Tensor rows", _add_rows)
 _define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
+_define(
+    "carried", "Tensor value", functools.partial(torch.clone, memory_format=torch.contiguous_format)
+)
 for _name, (_chain, _) in _CHAINS.items():
     _define(_name, "Tensor value", functools.partial(_chain, using=_Arithmetic()))
 for _name, _function in _SELECTIONS.items():
@@ -130,7 +133,7 @@ def teach_inductor() -> None:
             ir.ExternKernelOut(layout, inputs, python_kernel_name=kernel, cpp_kernel_name=kernel)
         )
 
-    lowerings: dict[str, Any] = {"stored": stored, "add_rows": add_rows}
+    lowerings: dict[str, Any] = {"stored": stored, "carried": stored, "add_rows": add_rows}
     for name, (function, dtype) in _CHAINS.items():
         lowerings[name] = make_pointwise(functools.partial(chain, function, dtype))
     for name in _SELECTIONS:

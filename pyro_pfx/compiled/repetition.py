@@ -1,8 +1,8 @@
 """Loops within a step. One turn is traced between two marks, and then cut out as a loop's body."""
 
+import operator
 from typing import Any
 
-import torch
 from torch import Tensor, fx
 from torch._higher_order_ops.while_loop import while_loop_op
 
@@ -30,8 +30,8 @@ def repeat_purely(random: CounterRandom, turn: Any, carried: Any, goes_on: Any) 
         while holds(values[0]):
             values = take_turn(*values[1:])
     else:
-        inside = ours.enter(_stored(values))
-        values = ours.leave(inside, _stored(take_turn(*inside[1:])))
+        inside = ours.enter(_packed(values))
+        values = _unpacked(ours.leave(inside, _packed(take_turn(*_unpacked(inside[1:])))))
     return trees.unflatten(values[2:], structure)
 
 
@@ -39,9 +39,13 @@ def _form(value: Tensor) -> tuple[Any, ...]:
     return value.shape, value.dtype
 
 
-def _stored(values: list[Tensor]) -> list[Tensor]:
-    """Inductor wants each in a buffer of its own, with the same strides in every turn."""
-    return [ours.stored(value.clone(memory_format=torch.contiguous_format)) for value in values]
+def _packed(values: list[Tensor]) -> list[Tensor]:
+    """Each in a buffer of its own, as Inductor needs, and laid out as in transposition.py."""
+    return [ours.carried(value.movedim(-1, 0) if value.dim() > 2 else value) for value in values]
+
+
+def _unpacked(values: list[Tensor]) -> list[Tensor]:
+    return [value.movedim(0, -1) if value.dim() > 2 else value for value in values]
 
 
 def cut_out_loops(module: fx.GraphModule) -> None:
@@ -56,7 +60,7 @@ def cut_out_loops(module: fx.GraphModule) -> None:
             turn.append(node)
             node = node.next
         inside, used = {enter, *turn}, (read for node in turn for read in node.all_input_nodes)
-        outside = [read for read in dict.fromkeys(used) if read not in inside]
+        outside = list(dict.fromkeys(_base(read) for read in used if read not in inside))
 
         names = f"goes_on_{number}", f"turn_{number}"
         for name, part in zip(names, _subgraphs(leave, turn, outside), strict=True):
@@ -70,15 +74,26 @@ def cut_out_loops(module: fx.GraphModule) -> None:
         module.recompile()
 
 
+def _base(node: Any) -> fx.Node:
+    """What ``node`` is a view of. A loop may not be given two views of one tensor."""
+    source = node.args[0] if node.target is operator.getitem else node
+    return _base(source.args[0]) if getattr(source.target, "is_view", False) else node
+
+
 def _subgraphs(leave: Any, turn: list[fx.Node], outside: list[fx.Node]) -> list[fx.Graph]:
     """The test and the body. Both take what is carried, and then what is read from outside."""
     test, body = fx.Graph(), fx.Graph()
     inputs = [*leave.args[0], *outside]
     flag, *_ = (test.placeholder(node.name) for node in inputs)
-    test.output(test.call_function(ours.stored.default, (flag,)))
+    test.output(test.call_function(ours.carried.default, (flag,)))
     copied = {node: body.placeholder(node.name) for node in inputs}
-    for node in turn:
+
+    def copy(node: fx.Node) -> fx.Node:
         if node not in copied:
-            copied[node] = body.node_copy(node, copied.__getitem__)
-    body.output(tuple(copied[node] for node in leave.args[1]))
+            copied[node] = body.node_copy(node, copy)
+        return copied[node]
+
+    for node in turn:
+        copy(node)
+    body.output(tuple(map(copy, leave.args[1])))
     return [test, body]

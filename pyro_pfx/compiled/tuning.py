@@ -1,12 +1,15 @@
 """Rewrites a graph for the CPU, where Inductor's choices suit large tensors of any shape."""
 
+import math
 from typing import Any
 
 import torch
 from torch import fx
+from torch.fx.passes.fake_tensor_prop import FakeTensorProp
 
 from .components import WIDEST, split_components
 from .operators import ours
+from .transposition import put_components_first
 
 aten = torch.ops.aten
 
@@ -19,16 +22,21 @@ _COSTLY = {
 }
 
 
-def tune(module: fx.GraphModule) -> None:
+def tune(module: fx.GraphModule, is_body: bool = False) -> None:
     """``module`` must be functional, and carry the shapes of its values."""
     for body in module.children():  # of a loop
-        tune(body)  # type: ignore[arg-type]
+        assert isinstance(body, fx.GraphModule)
+        tune(body, is_body=True)
+        blanks = [node.meta["val"] for node in body.graph.find_nodes(op="placeholder")]
+        # Inductor finds the shapes of new nodes only in the outermost graph.
+        FakeTensorProp(body, blanks[0].fake_mode).propagate_dont_convert_inputs(*blanks)
     if any("as_strided" in str(node.target) for node in module.graph.nodes):
         return  # the rewrites keep values, but not where they lie in memory
     _add_rows_natively(module.graph)
-    split_components(module.graph)
+    (put_components_first if is_body else split_components)(module.graph)
     _unroll_triangular_solves(module.graph)
     _store_costly_results(module.graph)
+    _test_by_comparing(module.graph)
     module.graph.eliminate_dead_code()
     module.recompile()
 
@@ -68,6 +76,19 @@ def _unroll_triangular_solves(graph: fx.Graph) -> None:
 
 def _line(matrix: Any, dim: int, place: int) -> Any:
     return aten.slice.Tensor(matrix, dim, place, place + 1)
+
+
+def _test_by_comparing(graph: fx.Graph) -> None:
+    """Inductor would test for NaN and infinity one element at a time."""
+    for node in list(graph.nodes):
+        if node.target in (aten.isnan.default, aten.isinf.default):
+            (value,) = node.args
+            with graph.inserting_before(node):
+                if node.target is aten.isnan.default:
+                    node.target, node.args = aten.ne.Tensor, (value, value)
+                else:
+                    size = graph.call_function(aten.abs.default, (value,))
+                    node.target, node.args = aten.eq.Scalar, (size, math.inf)
 
 
 def _store_costly_results(graph: fx.Graph) -> None:

@@ -63,6 +63,7 @@ class Candidates:
         coarse: Returns where a value is so near the edge of its support that floats do not
             resolve it, and its density cannot be trusted.
         draws: Returns the latent sites.
+        elements: Returns the log-densities by site, not summed over its independent elements.
     """
 
     state: Values
@@ -72,6 +73,7 @@ class Candidates:
     draws: Callable[[], Draws]
     notes: Callable[[], dict[str, Any]]
     lineage: dict[str, Any] | None = None
+    elements: Callable[[], dict[str, Tensor]] = dict
 
     @property
     def log_target(self) -> Tensor:
@@ -94,6 +96,7 @@ class Candidates:
             lambda: Draws(**join([piece.draws()._asdict() for piece in pieces])),
             lambda: join([piece.notes() for piece in pieces]),
             pieces[0].lineage and join([piece.lineage for piece in pieces]),
+            lambda: join([piece.elements() for piece in pieces]),
         )
 
 
@@ -139,7 +142,7 @@ class Context(Protocol):
             origins: The parent of each candidate, ``(candidates, batch)``; by default its own.
             free: Unconstrained positions for continuous sites.
             fixed: Values for any other sites. Sites in neither are drawn afresh.
-            redraw: By site, a mask of the candidates for which to draw afresh all the same.
+            redraw: By site, a mask of the candidates, or their elements, to draw afresh anyway.
             density: Whether to compute ``log_densities``.
         """
 
@@ -178,6 +181,12 @@ class Context(Protocol):
         """Add a ``(batch,)`` figure to the diagnostics."""
 
 
+def describe_options(owner: Any) -> str:
+    """Such as ``Soft(alpha=0.5)``."""
+    shown = (f"{key}={value!r}" for key, value in vars(owner).items() if key[0] != "_")
+    return f"{type(owner).__name__}({', '.join(shown)})"
+
+
 class Resampler:
     """A hook that takes a weighted population and returns one. Override either method.
 
@@ -210,8 +219,7 @@ class Resampler:
         return population.resampled(selection.systematic(population.weights))
 
     def __repr__(self) -> str:
-        shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return describe_options(self)
 
 
 def require_own_draws(hook: Resampler, population: Population, context: Context) -> None:

@@ -6,12 +6,14 @@ import os
 import sys
 import sysconfig
 import warnings
+import weakref
 from importlib.util import find_spec
 
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _OTHERS = (getattr(find_spec(package), "origin", "") for package in ("torch", "pyro", "numpy"))
 _FRAMEWORKS = (_OURS, *(os.path.dirname(file) + os.sep for file in _OTHERS))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_warned: weakref.WeakValueDictionary[tuple[int, str], object] = weakref.WeakValueDictionary()
 
 
 def _file(module: str | None) -> str:
@@ -35,3 +37,10 @@ def warn(message: str) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_OURS):
         depth, frame = depth + 1, frame.f_back
     warnings.warn(message, stacklevel=depth)
+
+
+def warn_once(owner: object, message: str) -> None:
+    """Once for each ``owner``, without changing it: a step that did would not compile."""
+    if _warned.get((id(owner), message)) is not owner:
+        warn(message)
+        _warned[id(owner), message] = owner

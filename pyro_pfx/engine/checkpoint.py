@@ -68,7 +68,7 @@ def _settings(engine: Engine) -> dict[str, Any]:
 def _resampler_arguments(resampler: Any, prefix: str = "resampler.") -> dict[str, Any]:
     found = {}
     for name, value in vars(resampler).items():
-        if hasattr(value, "resample"):
+        if hasattr(value, "resample") or hasattr(value, "propose"):  # a hook, or a move
             found[prefix + name] = type(value).__name__
             found |= _resampler_arguments(value, f"{prefix}{name}.")
         elif type(value) in SCALARS:

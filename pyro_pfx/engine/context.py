@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.hook import Candidates, Draws, Random
 from ..core.loops import Carried, repeat
 from ..core.population import Population, Values
-from ..core.tensors import gather, map_nested, own_index
+from ..core.tensors import as_rows, gather, map_nested, own_index
 from ..distributions.supports import Distribution, bijection, core
 from ..program.program import Step
 from ..program.source import Source
@@ -209,10 +209,12 @@ class StepContext:
 
     def _candidates(self, trace: StepTrace, origins: Tensor | None, density: bool) -> Candidates:
         zeros = self.parents.log_weights.new_zeros(trace.layout.grid)
-        densities = {}
-        if density:
+
+        def elements() -> dict[str, Tensor]:
             sites = trace.sites.items()
-            densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
+            return {name: site.log_densities() for name, site in sites if site.kind != "delta"}
+
+        densities = {name: as_rows(x).sum(-1) for name, x in elements().items()} if density else {}
 
         def coarse() -> Tensor:
             masks = (site.is_coarse() for site in trace.sites.values())
@@ -227,9 +229,9 @@ class StepContext:
                 inherited = map_nested(lambda value: gather(value, index), inherited)
             return inherited | recorded
 
-        log_weights = trace.weigh(zeros)
+        log_weights, draws = trace.weigh(zeros), partial(_draws, trace)
         return Candidates(
-            trace.state, log_weights, densities, coarse, lambda: _draws(trace), notes, lineage
+            trace.state, log_weights, densities, coarse, draws, notes, lineage, elements
         )
 
 

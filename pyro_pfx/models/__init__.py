@@ -6,6 +6,7 @@ Parameters may be numbers or tensors, which may require gradients or, if scalar,
 
 from .linear import LinearGaussian, LocalLevel, nile
 from .lorenz import Lorenz96
+from .multimodal import Squares
 from .scalar import Growth, StochasticVolatility, VanDerMerwe
 from .tracking import BearingsOnly, RangeBearing
 
@@ -16,6 +17,7 @@ __all__ = [
     "LocalLevel",
     "Lorenz96",
     "RangeBearing",
+    "Squares",
     "StochasticVolatility",
     "VanDerMerwe",
     "nile",

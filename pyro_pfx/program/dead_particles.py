@@ -61,6 +61,15 @@ class LenientCholesky(TorchFunctionMode):
         return factor.masked_fill(failed[..., None, None] != 0, math.nan)
 
 
+def find_dead(trace: StepTrace, source: Source, carried: Tensor) -> Tensor:
+    """The particles without weight, and those that were given a value that they cannot draw."""
+    dead = trace.weigh(carried) == -math.inf
+    for name, site in trace.sites.items():
+        if name in source.fixed and site.kind == "discrete":
+            dead = dead | (site.log_density() == -math.inf)
+    return dead
+
+
 def _donors(dead: Tensor) -> Tensor:
     """For each particle itself, or else a living one of its filter, or else of any."""
     own = flat_index(own_index(dead)).view_as(dead)

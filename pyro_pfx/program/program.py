@@ -1,6 +1,5 @@
 """Runs one step of a model and its guide, once or again."""
 
-import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from .attributes import Snapshot
 from .call import Call
 from .clocks import ADVICE, FAR_START, rounded
 from .computed_nan import MADE, WithoutNewNan, without_own_nan
-from .dead_particles import Again, LenientCholesky, zero_weight
+from .dead_particles import Again, LenientCholesky, find_dead, zero_weight
 from .inputs import Row
 from .internals import swap_plates
 from .shapes import by_event
@@ -141,7 +140,7 @@ class Step(Call):
         """Go on from a call that raised, for as long as particles of zero weight may be why."""
         layout, known = trace.layout, 0
         carried = trace.equal_weights(None) if log_weights is None else log_weights
-        while holds(dead := trace.weigh(carried) == -math.inf) and dead.sum() > known:
+        while holds(dead := find_dead(trace, source, carried)) and dead.sum() > known:
             known, kept_dead = int(dead.sum()), zero_weight(trace, dead, carried)
             if known == dead.numel():
                 trace.state, trace.computed_observations = parents, []

@@ -19,7 +19,7 @@ class Source:
     Attributes:
         free: Positions in unconstrained space, ``(particles, batch, ...)``.
         fixed: Values as the model sees them, ``(particles, batch, ...)``.
-        redraw: For sites named above, ``(particles, batch)`` masks of where to draw after all.
+        redraw: For sites named above, ``(particles, batch, ...)`` masks of where to draw anyway.
     """
 
     free: Mapping[str, Tensor] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class Source:
             transform, position = bijection(fn), layout.outward(self.free[name])
             assert transform is not None
             if name in self.redraw:
-                fresh = transform.inv(sample(fn)).detach()
+                fresh = transform.inv(_draw(fn)).detach()
                 position = select(layout.outward(self.redraw[name]), fresh, position)
             return (position if transform is IDENTITY else transform(position)), position
         if name in self.fixed:
@@ -44,7 +44,11 @@ class Source:
             if name in self.redraw:
                 value = select(layout.outward(self.redraw[name]), sample(fn), value)
             return value, None
-        if not fn.has_rsample:
-            return sample(fn), None
-        plain = normal.as_normal(fn)
-        return (fn.rsample() if plain is None else normal.draw(plain)), None
+        return _draw(fn), None
+
+
+def _draw(fn: Distribution) -> Tensor:
+    if not fn.has_rsample:
+        return sample(fn)
+    plain = normal.as_normal(fn)
+    return fn.rsample() if plain is None else normal.draw(plain)

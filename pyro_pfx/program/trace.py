@@ -63,12 +63,18 @@ class Site:
 
     def log_density(self, unconstrained: bool = True) -> Tensor:
         """The density that the site is drawn with, whatever masks and scales surround it."""
+        return as_rows(self.log_densities(unconstrained)).sum(-1)
+
+    def log_densities(self, unconstrained: bool = True) -> Tensor:
+        """That of each element: ``(particles, batch, ...)``, without the dimensions of an event."""
         with OwnValidation():
-            total = self._total(log_density(core(self.fn), self.value))
-        if not unconstrained or self.transform is None or is_unbounded(self.fn):
-            return total
-        position = self.layout.outward(self.position)
-        return total + self._total(self.transform.log_abs_det_jacobian(position, self.value))
+            each = log_density(core(self.fn), self.value)
+        if unconstrained and self.transform is not None and not is_unbounded(self.fn):
+            slope = self.transform.log_abs_det_jacobian(
+                self.layout.outward(self.position), self.value
+            )
+            each = each + (slope.flatten(each.dim()).sum(-1) if slope.dim() > each.dim() else slope)
+        return self.layout.inward(each)
 
     def is_coarse(self) -> Tensor | None:
         """Where the value is so near an edge that floats no longer resolve its position.
@@ -85,9 +91,6 @@ class Site:
             slope = self.transform.log_abs_det_jacobian(position, value).exp()
             coarse = precision.eps * value.abs() + precision.tiny > 0.01 * slope
         return as_rows(self.layout.inward(coarse)).any(-1)
-
-    def _total(self, density: Tensor) -> Tensor:
-        return as_rows(self.layout.inward(density)).sum(-1)
 
 
 class Potential(NamedTuple):

@@ -19,6 +19,7 @@ from .searches.one_step_genetic import OneStepGenetic
 from .searches.particle_swarm import ParticleSwarm
 from .searches.search import Fitness, Search
 from .soft import Soft
+from .tempered import Move, Tempered
 
 __all__ = [
     "Auxiliary",
@@ -31,6 +32,7 @@ __all__ = [
     "Genetic",
     "GravitationalField",
     "ImprovedGravitationalField",
+    "Move",
     "Multinomial",
     "OneStepGenetic",
     "OptimalTransport",
@@ -46,6 +48,7 @@ __all__ = [
     "Soft",
     "Stratified",
     "Systematic",
+    "Tempered",
     "gather",
     "get",
     "names",

@@ -13,6 +13,7 @@ from .optimal_transport import OptimalTransport
 from .rejuvenate import Rejuvenate
 from .searches import SEARCHES
 from .soft import Soft
+from .tempered import MOVES, Tempered
 
 _FACTORIES: dict[str, Callable[[], Resampler]] = {
     "systematic": Systematic,
@@ -24,6 +25,7 @@ _FACTORIES: dict[str, Callable[[], Resampler]] = {
     "regularized": Regularized,
     **SEARCHES,
     **{f"corrected-{name}": partial(Corrected, name) for name in SEARCHES},
+    **{f"tempered-{name}": partial(Tempered, name) for name in MOVES},
     "rejuvenate": Rejuvenate,
     "soft": Soft,
     "optimal-transport": OptimalTransport,

@@ -23,6 +23,7 @@ SIZES = {
     "batch": (100, 256),
     "lone": (512, 50),  # costs by the run, not by the particle
     "corrected": (60, 200),  # runs each particle dozens of times
+    "tempered": (60, 200),
     "auxiliary": (240, 256),  # looks ahead poorly on counts, which makes it noisy
 }
 # Caps on the standard errors: in exact standard deviations, in exact variances, and in nats.
@@ -72,6 +73,7 @@ def replicates(case, effort=1):
         warnings.simplefilter("error", UserWarning)  # nothing here deserves one
         if any(site.circular for site in KINDS[case["kind"]].sites.values()):
             warnings.filterwarnings("ignore", ".*runs eagerly")  # VonMises draws loop on data
+        warnings.filterwarnings("ignore", ".*has no (continuous|latent) site to move")
         if case["batch"]:
             runs = [run(case, particles, count, seed) for seed in range(effort)]
         else:

@@ -10,6 +10,7 @@ from .programs import GUIDES
 
 SMOOTHERS = ["backward", "genealogy", "fixed-lag"]
 GRADIENTS = ["score", "score-function"]
+CORRECTED = ["corrected-genetic", "corrected-chaotic-crow-search"]
 
 # Keywords of SMCFilter, passed on as they are.
 OPTIONS = {
@@ -40,9 +41,15 @@ def applies(case):
     )
 
 
+def is_spared(pair):
+    """The searches only steer a correction, so two of them stand for all on each kind of model."""
+    name = pair.get("resampler", "")
+    return "kind" in pair and name.startswith("corrected") and name not in CORRECTED
+
+
 def is_costly(factor, level):
     if factor == "resampler":
-        return level.startswith(("corrected", "rejuvenate"))
+        return level.startswith(("corrected", "tempered", "rejuvenate"))
     return (factor, level) in [("compile", True), ("batch", False), ("guide", "unscented")]
 
 
@@ -70,7 +77,7 @@ def cover():
     for one, other in combinations(FACTORS, 2):
         pairs = [{one: x, other: y} for x, y in product(FACTORS[one], FACTORS[other])]
         for case in sorted(filter(applies, pairs), key=shuffled):
-            if frozenset(case.items()) in met:
+            if frozenset(case.items()) in met or is_spared(case):
                 continue
             for factor in [factor for factor in FACTORS if factor not in case]:
                 levels = [(factor, x) for x in FACTORS[factor] if applies(case | {factor: x})]

@@ -10,7 +10,8 @@ def quick_cases():
     """The cases that cost least, and enough of the next to use every level but the searches."""
     quick, used = [], set()
     for case in sorted(CASES, key=lambda case: (costs(case), shuffled(case))):
-        is_new = not used.issuperset(case.items()) and "corrected" not in case["resampler"]
+        is_search = case["resampler"].startswith(("corrected", "tempered"))
+        is_new = not used.issuperset(case.items()) and not is_search
         if is_new or not costs(case):
             quick.append(case)
             used.update(case.items())

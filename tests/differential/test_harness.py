@@ -11,7 +11,7 @@ import pyro_pfx as pfx
 
 from . import exact
 from .check import SIZES, check
-from .design import CASES, FACTORS, applies, case_of
+from .design import CASES, FACTORS, applies, case_of, is_spared
 from .kinds import KINDS, TABLE
 
 
@@ -70,7 +70,8 @@ def test_every_two_levels_meet():
     for one, other in combinations(FACTORS, 2):
         pairs = product(FACTORS[one], FACTORS[other])
         wanted = {(x, y) for x, y in pairs if applies({one: x, other: y})}
-        assert {(case[one], case[other]) for case in CASES} == wanted
+        spared = {(x, y) for x, y in wanted if is_spared({one: x, other: y})}
+        assert {(case[one], case[other]) for case in CASES} | spared == wanted
         assert {x for x, _ in wanted} == set(FACTORS[one])
 
 

@@ -13,11 +13,11 @@ from ..helpers import Mixed, Walk, assert_same, observing
 
 pytestmark = pytest.mark.parametrize("name", pfx.resamplers.names())
 Y = [[1.0, 2.0], [2.5, 0.0], [0.5, 1.0]]
-# The corrected searches are costly to trace, and one of them stands for the rest.
+# The corrected and the tempered searches are costly to trace, and one of each stands for the rest.
 REPRESENTATIVES = [
     {"name": name}
     for name in pfx.resamplers.names()
-    if not name.startswith("corrected-") or name == "corrected-genetic"
+    if not name.startswith(("corrected-", "tempered-")) or name.endswith("ed-genetic")
 ]
 
 
