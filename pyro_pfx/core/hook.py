@@ -63,7 +63,8 @@ class Candidates:
         coarse: Returns where a value is so near the edge of its support that floats do not
             resolve it, and its density cannot be trusted.
         draws: Returns the latent sites.
-        elements: Returns the log-densities by site, not summed over its independent elements.
+        elements: Returns the log-densities by site, not summed over its independent elements. It
+            leaves out a site that has none, or that mixes an atom with a density.
     """
 
     state: Values

@@ -29,12 +29,8 @@ IDENTITY = biject_to(constraints.real)
 
 _WRAPPERS = (Independent, dist.MaskedDistribution)
 _PERIODIC = (VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
-# These claim the real line as their support, but have an atom on it or repeat along it.
-_NO_DENSITY_ON_THE_LINE = (
-    dist.ZeroInflatedDistribution,
-    dist.SineBivariateVonMises,
-    dist.SineSkewed,
-)
+# These claim the real line as their support, but repeat along it.
+_NO_DENSITY_ON_THE_LINE = (dist.SineBivariateVonMises, dist.SineSkewed)
 
 
 def core(fn: Distribution) -> Distribution:
@@ -64,6 +60,15 @@ def is_delta(fn: Distribution) -> bool:
 def is_discrete(fn: Distribution) -> bool:
     support = support_of(fn)
     return support is not None and support.is_discrete
+
+
+def has_atom(fn: Distribution) -> bool:
+    """Whether ``fn`` is continuous, and yet gives some single value a chance of its own."""
+    if as_normal(fn):
+        return False
+    if isinstance(fn, dist.Delta | dist.ZeroInflatedDistribution | dist.Empirical):
+        return not is_discrete(fn)
+    return any(map(has_atom, _parts(fn)))
 
 
 def is_angle(fn: Distribution) -> bool:
@@ -135,7 +140,7 @@ def bijection(fn: Distribution) -> Transform | None:
         return IDENTITY
     fn = core(fn)
     support = support_of(fn)
-    if support is None or support.is_discrete or isinstance(fn, dist.Delta):
+    if support is None or support.is_discrete or has_atom(fn):
         return None
     if isinstance(fn, _NO_DENSITY_ON_THE_LINE):
         return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ from torch import Tensor
 from ..core.hook import Candidates, Draws, Random
 from ..core.loops import Carried, repeat
 from ..core.population import Population, Values
-from ..core.tensors import as_rows, gather, map_nested, own_index
-from ..distributions.supports import Distribution, bijection, core
+from ..core.tensors import gather, map_nested, own_index
+from ..distributions.supports import Distribution, bijection, core, has_atom
 from ..program.program import Step
 from ..program.source import Source
 from ..program.trace import StepTrace
@@ -209,12 +210,10 @@ class StepContext:
 
     def _candidates(self, trace: StepTrace, origins: Tensor | None, density: bool) -> Candidates:
         zeros = self.parents.log_weights.new_zeros(trace.layout.grid)
-
-        def elements() -> dict[str, Tensor]:
+        densities = {}
+        if density:
             sites = trace.sites.items()
-            return {name: site.log_densities() for name, site in sites if site.kind != "delta"}
-
-        densities = {name: as_rows(x).sum(-1) for name, x in elements().items()} if density else {}
+            densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
 
         def coarse() -> Tensor:
             masks = (site.is_coarse() for site in trace.sites.values())
@@ -229,10 +228,20 @@ class StepContext:
                 inherited = map_nested(lambda value: gather(value, index), inherited)
             return inherited | recorded
 
-        log_weights, draws = trace.weigh(zeros), partial(_draws, trace)
+        log_weights = trace.weigh(zeros)
+        draws, elements = partial(_draws, trace), partial(_elements, trace)
         return Candidates(
             trace.state, log_weights, densities, coarse, draws, notes, lineage, elements
         )
+
+
+def _elements(trace: StepTrace) -> dict[str, Tensor]:
+    found = {}
+    for name, site in trace.sites.items():
+        if site.kind != "delta" and not has_atom(site.fn):
+            with suppress(NotImplementedError):
+                found[name] = site.log_densities()
+    return found
 
 
 def _draws(trace: StepTrace) -> Draws:

@@ -238,8 +238,55 @@ def test_noise_from_outside_pyro_stays_with_its_particle():
     result = replicate(model, [2.0], particles=16, batch=1000, resampler=resampler)
     exact = dist.Normal(0.0, math.sqrt(3.04)).log_prob(torch.tensor(2.0))
     assert_unbiased(result.log_likelihood, exact)
+
+
+@pytest.mark.parametrize("place", ["transition", "state", "observation"])
+def test_the_gradient_of_such_noise_is_refused(place, compile):
+    class Noisy(Walk):
+        def step(self, state, y):
+            noise = {place: torch.randn_like(state["x"])}.get
+            x = pyro.sample("x", dist.Normal(state["x"] + noise("transition", 0), 1.0))
+            state["x"] = x + noise("state", 0)
+            pyro.sample("y", dist.Normal(x + noise("observation", 0), 9.0), obs=y)
+
+    options = {"resampler": "tempered-genetic", "differentiable": True, "compile": compile}
     with pytest.raises(ValueError, match=r"random numbers outside pyro\.sample"):
-        replicate(model, [2.0], batch=2, resampler=resampler, differentiable=True)
+        pfx.SMCFilter(Noisy(), **options).run([0.0, 90.0])
+
+
+def test_a_gradient_for_the_guide_is_refused():
+    options = {"resampler": "tempered-genetic", "differentiable": True, "gradient": "variational"}
+    with pytest.raises(ValueError, match=r"Tempered.*teach the guide nothing"):
+        pfx.SMCFilter(Walk(), **options)
+
+
+SPIKES = {
+    "zero-inflated": lambda on: dist.ZeroInflatedDistribution(dist.Normal(0.0, 0.3), gate=1 - on),
+    "masked": lambda on: dist.MaskedMixture(on > 0.5, dist.Delta(0 * on), dist.Normal(0 * on, 0.3)),
+}
+
+
+@pytest.mark.parametrize(("kind", "slab"), [("zero-inflated", 0.9), ("masked", 1.0)])
+def test_an_atom_is_not_taken_for_a_density(kind, slab):
+    class Spike(Walk):
+        def step(self, state, y):
+            state["x"] = on = pyro.sample("on", dist.Bernoulli(0.8))
+            x = pyro.sample("x", SPIKES[kind](slab * on))
+            pyro.sample("y", dist.Normal(x, 0.05), obs=y)
+
+    spike, wide = (dist.Normal(0.0, s).log_prob(torch.zeros(())).exp() for s in (0.05, 0.0925**0.5))
+    on = 0.8 * (slab * wide + (1 - slab) * spike)
+    resampler = Tempered("genetic", sweeps=4, ess=0.7)
+    result = replicate(Spike(), [0.0], particles=500, batch=40, resampler=resampler)
+    assert result.diagnostics["levels"].min() > 0
+    assert_mean(result.mean["x"][0], on / (on + 0.2 * spike))
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_an_observation_seven_deviations_out_is_reached(move):
+    model = pfx.models.LinearGaussian([[0.0]], [[0.01]], [[1.0]], [[0.0025]], [0.0], [[1.0]])
+    result = replicate(model, [[0.8]], particles=500, batch=10, resampler=Tempered(move))
+    assert_moments(result, pfx.exact.kalman_filter(model, [[0.8]]), max_error=0.05)
 
 
 def test_a_checkpoint_goes_on_as_the_run_would_have():

@@ -9,16 +9,27 @@ from torch import Tensor
 from ...core import selection
 from ...core.arguments import check_integer, check_positive
 from ...core.hook import Candidates, Context, Resampler, only_where
-from ...core.population import Population, effective_size, gradient_only, normalise, usable
-from ...core.tensors import as_rows, gather, own_index
+from ...core.origins import warn_once
+from ...core.population import (
+    Population,
+    add_to_living,
+    effective_size,
+    gradient_only,
+    normalise,
+    usable,
+)
+from ...core.tensors import as_rows, gather, may_hold, own_index
 from ..searches import SEARCHES
 from ..searches.search import Search
 from ..space import Space
 from . import kernels
+from .patience import failures_of, is_awake, with_failures
 from .starts import find_starts
 
 _WIDENING = 1.1  # a proposal errs more safely on the wide side
 _COPY_DISCRETE = 0.7  # how often a child takes its kernel's discrete values
+_EASY = 0.8  # where the plain step keeps this share of the ESS, kernels only add noise
+_ENOUGH_KERNELS = 8  # fewer may well each find a mode of their own, and miss none
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -38,7 +49,8 @@ class Corrected(Resampler):
     Gaussian kernels are fitted where pilots end up, and shifted to suit each parent. Fresh
     children are drawn from them and given exact importance weights, and the pilots are dropped.
     What the search does therefore affects only the variance. Time and memory are linear in the
-    number of particles.
+    number of particles. Where kernels do not help, the step is the plain filter's; the diagnostic
+    ``corrected`` is 1 where they were used.
 
     Args:
         search: A :class:`Search`, or the name of one.
@@ -72,17 +84,55 @@ class Corrected(Resampler):
         self.passes = check_integer("passes", passes, 0)
 
     def improve(self, population: Population, context: Context) -> Population:
-        # Keeping the pilots may depend on the data; if it depended on them it would bring a bias.
+        failures = failures_of(context.parents)
+        context.report("corrected", torch.zeros_like(failures))
         if context.observed is False:
-            return population
-        space = Space(context)
-        if not space.dimensions:
-            return population
-        with torch.no_grad():
-            mixture = self._mixture(space, context)
-        return only_where(context.observed, self._children(mixture, space, context), population)
+            return with_failures(population, failures)
+        # Keeping the pilots may depend on the past; if it depended on them it would bring a bias.
+        space, awake = Space(context), is_awake(failures, context.time) & context.observed
+        if not space.dimensions and not context.is_init:
+            warn_once(
+                self,
+                f"{self!r} has no continuous site to move, and acts as 'systematic'; "
+                "the tempered searches move discrete sites too",
+            )
+        if space.dimensions and may_hold(awake):
+            improved, helped, failed = self._attempt(population, space, context, awake)
+            population = only_where(awake, improved, population)
+            failures = torch.where(helped, 0.0, failures + failed)
+        return with_failures(population, failures)
 
-    def _mixture(self, space: Space, context: Context) -> _Mixture:
+    def _attempt(
+        self, pilots: Population, space: Space, context: Context, awake: Tensor
+    ) -> tuple[Population, Tensor, Tensor]:
+        """Fresh children, the filters in which kernels helped, and those in which they failed."""
+
+        def plain() -> Population:
+            found = context.evaluate()
+            return found.population(add_to_living(context.parents.log_weights, found.log_weights))
+
+        efficiency = _plain_efficiency(context).detach()
+        tried = awake & (efficiency < _EASY)
+        if not may_hold(tried):
+            return plain(), tried, tried
+        with torch.no_grad():
+            mixture, is_crowded = self._mixture(space, context, efficiency)
+            # A trial, because children that were kept for looking good would bring a bias.
+            used = tried & ~is_crowded
+            if may_hold(used):
+                used = used & (self._children(mixture, space, context).ess > pilots.ess)
+        context.report("corrected", used.to(efficiency.dtype))
+        if not may_hold(used):
+            return plain(), used, tried
+        children = self._children(mixture, space, context)
+        if may_hold(awake & ~used):
+            children = children.where(used, plain())
+        return children, used, tried & ~used
+
+    def _mixture(
+        self, space: Space, context: Context, efficiency: Tensor
+    ) -> tuple[_Mixture, Tensor]:
+        """The proposal, and the filters that seem to have more modes than it has kernels."""
         starts, origins = find_starts(self.search, self.kernels, space, context)
         inherited = {
             name: gather(value, origins) for name, value in context.draws.inherited.items()
@@ -114,12 +164,11 @@ class Corrected(Resampler):
         carried = context.parents.log_weights.unsqueeze(1)
         guided = _spread_over_modes(usable(carried + mass))
         plain = normalise(carried)[1]
-        defensive = (
-            _plain_efficiency(context).pow(3).clamp(self.defensive, max(self.defensive, 0.95))
-        )
+        defensive = efficiency.pow(3).clamp(min=self.defensive)
         log_shares = [guided + (-defensive).log1p(), plain + defensive.log()]
         widened = kernels.Kernels(shapes.centre, shapes.frame * _WIDENING)
-        return _Mixture(peaks, widened, discrete, torch.cat(log_shares, 1))
+        mixture = _Mixture(peaks, widened, discrete, torch.cat(log_shares, 1))
+        return mixture, _is_crowded(_of_parents(peaks, guided.amax(1).argmax(0)[None]), shapes)
 
     def _children(self, mixture: _Mixture, space: Space, context: Context) -> Population:
         origins, component, log_shares = _allot(mixture.log_shares, context)
@@ -154,7 +203,7 @@ class Corrected(Resampler):
 
 
 def _plain_efficiency(context: Context) -> Tensor:
-    """The share of the ESS that the step's own proposal keeps. Near 1, kernels only add noise."""
+    """The share of the ESS that the step's own proposal keeps."""
     carried, gained = normalise(context.parents.log_weights)[1], context.proposed().log_target
     gained = gained - gained.amax(0)
     first, second = ((carried + power * gained).logsumexp(0) for power in (1, 2))
@@ -172,6 +221,13 @@ def _log_overlap(
     for value in discrete.values():
         overlap = overlap * (as_rows(value).unsqueeze(1) == as_rows(value)).all(-1)
     return overlap.sum(1).log()
+
+
+def _is_crowded(peaks: Tensor, shapes: kernels.Kernels) -> Tensor:
+    """Whether each of one parent's many kernels has a mode to itself: then others were missed."""
+    count = peaks.shape[1]
+    modes = (-_log_overlap(peaks, torch.zeros_like(peaks[..., 0]), shapes, {})).exp().sum(1)[0]
+    return (modes > count - 0.1) & (count >= _ENOUGH_KERNELS)
 
 
 def _spread_over_modes(log_mass: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from .move import Move, Proposal, count_of, covariance_of, times
 
 _CENTRES = 3
 _ROUNDS = 3  # of expectation and maximisation
+_BROAD_MASS, _BROAD_WIDTH = 0.2, 3.0
 _WIDENING = 1.2  # a field errs more safely on the wide side
 
 
@@ -87,10 +88,12 @@ class GravitationalMove(Move):
             return moved, log_ratio
 
         before = times(donors.inverse_frame, positions - donors.centre)
-        after = kept * before + noise
+        reach = 1 + (_BROAD_WIDTH - 1) * (random.uniform(*count.shape) < _BROAD_MASS).to(kept.dtype)
+        after = (1 - (thrown / reach) ** 2).sqrt() * before + noise
+        of_whole = ((after**2 - before**2) / reach**2).sum(-1) / 2
         is_whole = count == positions.shape[-1]
         moved = torch.where(is_whole, donors.centre + times(donors.frame, after), moved)
-        return moved, torch.where(is_whole[..., 0], (after**2 - before**2).sum(-1) / 2, log_ratio)
+        return moved, torch.where(is_whole[..., 0], of_whole, log_ratio)
 
     def study_discrete(self, donors: Tensor) -> Lattice:
         return Lattice.of(donors)
@@ -114,7 +117,11 @@ def _cluster(donors: Tensor) -> _Clusters:
         held = shares.sum(1, keepdim=True)
         centre = mean + (shares * (donors - mean)).sum(1, keepdim=True) / (held + 1e-3)
         squares = (shares * (donors - centre) ** 2).sum(1, keepdim=True)
-        # A centre with few donors stays wide, and covers what the others miss.
+        # A centre with few donors stays wide.
         width = ((squares + spread**2 / (1 + held)) / (1 + held)).sqrt()
         clusters = _Clusters((held + 1) / (len(donors) + _CENTRES), centre, width)
-    return clusters._replace(width=clusters.width * _WIDENING)
+    # Without a broad one, nothing would refill the tail that an outlying observation pulls on.
+    mass, width = clusters.mass * (1 - _BROAD_MASS), clusters.width * _WIDENING
+    broad = torch.full_like(mean, _BROAD_MASS), mean, _BROAD_WIDTH * spread
+    own = mass, clusters.centre, width
+    return _Clusters(*(torch.cat([x, y[None]]) for x, y in zip(own, broad, strict=True)))

@@ -18,7 +18,7 @@ from ...core.tensors import gather, map_nested, own_index
 from .sampler import Cloud, Sampler
 
 _MOST_LEVELS = 100
-_MIXED = 0.5  # a level ends once the pilot has lost this share of its correlation with its start
+_MIXED = 0.6  # a level ends once the pilot has lost this share of its correlation with its start
 _FROZEN, _PATIENCE = 0.02, 3  # or if, after so many sweeps, no more than this share of them moves
 _GRID = 16
 

@@ -29,25 +29,35 @@ class Sampler:
     def __init__(self, context: Context, move: Move) -> None:
         self._context, self._move = context, move
         draws, densities = context.draws, context.proposed().elements()
-        numbers = {k: v for k, v in draws.discrete.items() if v.shape == densities[k].shape}
-        packings = {"positions": Packing(draws.continuous), "values": Packing(numbers)}
+        sites = {k: v for k, v in (draws.continuous | draws.inherited).items() if v.numel()}
+        # Every move draws these afresh, so that their density is never needed.
+        self._loose = [name for name in sites if name not in densities]
+        densities |= dict.fromkeys(self._loose, context.parents.log_weights)
+        held = {name: value for name, value in sites.items() if name not in self._loose}
+        positions = {k: v for k, v in held.items() if k in draws.continuous}
+        values = {
+            k: v for k, v in held.items() if k in draws.discrete and v.shape == densities[k].shape
+        }
+        packings = {"positions": Packing(positions), "values": Packing(values)}
         self._parts = {part: packing for part, packing in packings.items() if packing.dimensions}
         self._elements = Packing(densities)
         self._shapes = {name: density.shape[2:] for name, density in densities.items()}
         self._slots = {k: v for packing in self._parts.values() for k, v in packing.sizes.items()}
-        self._others = [k for k in draws.inherited if k not in self._slots and densities[k].numel()]
+        self._others = [name for name in sites if name not in self._slots]
         self._slots |= {name: self._elements.sizes[name] for name in self._others}
 
     def cloud(self, found: Candidates, origins: Tensor) -> Cloud:
         draws, carried = found.draws(), gather(self._context.parents.log_weights, origins)
         sites = draws.continuous | draws.inherited
         packed = {part: packing.pack(sites) for part, packing in self._parts.items()}
-        return {part: rows + carried.new_zeros(()) for part, rows in packed.items()} | {
+        densities = found.elements() | dict.fromkeys(self._loose, torch.zeros_like(carried))
+        packed = {k: v.to(torch.promote_types(v.dtype, carried.dtype)) for k, v in packed.items()}
+        return packed | {
             "others": {name: sites[name] for name in self._others},
             "origins": origins,
             # A particle neither enters nor leaves a place whose density cannot be trusted.
             "log_parent": torch.where(found.coarse(), math.nan, carried),
-            "log_densities": self._elements.pack(found.elements()),
+            "log_densities": self._elements.pack(densities),
             "log_likelihood": usable(found.log_weights),
             "state": found.state,
             "notes": found.notes(),
@@ -57,7 +67,8 @@ class Sampler:
     def sites(self, cloud: Cloud) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The ``free`` and the ``fixed`` sites, as the context takes them."""
         unpacked = {part: packing.unpack(cloud[part]) for part, packing in self._parts.items()}
-        return unpacked.get("positions", {}), unpacked.get("values", {}) | cloud["others"]
+        others = {k: v for k, v in cloud["others"].items() if k not in self._loose}
+        return unpacked.get("positions", {}), unpacked.get("values", {}) | others
 
     def places(self, cloud: Cloud, count: int) -> Tensor:
         """All the sites of the first so many particles, side by side."""
@@ -100,7 +111,7 @@ class Sampler:
     def _choose_slots(self, shape: torch.Size) -> Tensor:
         """One, as suits independent components, or all, as suits coupled ones, or any number."""
         random, size = self._context.random, sum(self._slots.values())
-        power = (1.5 * random.uniform(*shape, 1) - 0.25).clamp(0, 1)
+        power = (2 * random.uniform(*shape, 1) - 0.5).clamp(0, 1)
         further = (power * math.log(size)).exp() - 1
         surely = random.integers(size, *shape, 1) == torch.arange(size, device=power.device)
         return surely | (random.uniform(*shape, size) * (size - 1.001) < further)

@@ -10,22 +10,22 @@ from ...core import selection
 from ...core.arguments import check_integer, check_positive, check_probability
 from ...core.hook import Candidates, Context, Resampler, only_where, require_own_draws
 from ...core.origins import warn_once
-from ...core.population import Population, gradient_only, usable
-from ...core.tensors import gather, holds, map_nested, may_hold, own_index
+from ...core.population import Population, usable
+from ...core.tensors import holds, map_nested, may_hold, own_index
 from ..space import Packing
 from .crow_search import CrowMove
 from .genetic import GeneticMove
+from .gradient import own_pins, require_repeatable, with_gradient
 from .gravitational_field import GravitationalMove
 from .ladder import Ladder, kept_share
 from .move import Move
-from .sampler import Sampler
+from .sampler import Cloud, Sampler
 
 MOVES: dict[str, type[Move]] = {
     "genetic": GeneticMove,
     "gravitational-field": GravitationalMove,
     "chaotic-crow-search": CrowMove,
 }
-_TALLIES = ("levels", "sweeps", "accepted")
 
 
 class Tempered(Resampler):
@@ -65,95 +65,67 @@ class Tempered(Resampler):
 
     def improve(self, population: Population, context: Context) -> Population:
         zeros = torch.zeros_like(population.log_weights[0])
-        _report(context, dict.fromkeys(_TALLIES, zeros))
-        if context.observed is False:
+        outcome: dict[str, Any] = dict.fromkeys(
+            ("log_total", "levels", "sweeps", "accepted"), zeros
+        )
+        _report(context, outcome)
+        if context.observed is False or not (size := self._pilot_size(context)):
             return population
         require_own_draws(self, population, context)
-        dimensions = Packing(context.draws.continuous | context.draws.inherited).dimensions
-        if not dimensions:
-            if not context.is_init:
-                warn_once(self, f"{self!r} has no latent site to move, and acts as 'systematic'")
-            return population
-        size = self.pilot or 16 * max(2, min(len(population) // 64, 32), min(dimensions // 2, 64))
         with torch.no_grad():
             origins = selection.systematic(context.parents.weights, size)
             pilot = context.evaluate(origins)
             scores = usable(pilot.log_weights)
             hard = (kept_share(scores - scores.amax(0)) < self.ess) & context.observed
 
+        own = {"state": population.state, "notes": population.notes}
+        own["lineage"] = population.lineage or {}
+        if torch.is_grad_enabled():
+            own["pins"] = own_pins(context)
+            if holds(hard | (context.time == 1)):  # a compiled run rehearses its first step
+                require_repeatable(self, own["pins"], context)
+
+        def temper(_: Any) -> dict[str, Any]:
+            cloud, tallies = self._climb(pilot, origins, hard, context)
+            particles = map_nested(lambda _, value: value, own, cloud)
+            return {"due": torch.zeros_like(hard), "particles": particles} | tallies
+
         # A loop of one turn or none, so that an easy step skips it in compiled code too.
-        outcome = _outcome(population, context) | dict.fromkeys(_TALLIES, zeros)
-        outcome = context.repeat(
-            lambda both: (
-                torch.zeros_like(hard),
-                self._temper(both[1], pilot, origins, hard, context),
-            ),
-            (hard, outcome),
-            lambda both: both[0],
-        )[1]
+        outcome = {"due": hard, "particles": own} | outcome
+        outcome = context.repeat(temper, outcome, lambda each: each["due"])
         if not may_hold(hard):
             return population
         _report(context, outcome)
-        particles = outcome["particles"]
-        log_weights = (outcome["log_total"] - math.log(len(population))).expand_as(
-            population.log_weights
-        )
-        tempered = Population(
-            particles["state"], log_weights, particles["notes"], particles["lineage"] or None
-        )
-        if torch.is_grad_enabled():
-            tempered = self._with_gradient(tempered, particles, hard, context)
+        found, count = outcome["particles"], len(population)
+        log_weights = (outcome["log_total"] - math.log(count)).expand(count, -1)
+        tempered = Population(found["state"], log_weights, found["notes"], found["lineage"] or None)
+        if "pins" in found:
+            tempered = with_gradient(tempered, found["pins"], context)
         return only_where(hard, tempered, population)
 
-    def _temper(
-        self, plain: Any, pilot: Candidates, origins: Tensor, hard: Tensor, context: Context
-    ) -> dict[str, Any]:
-        """The outcome of the step, in the form of the ``plain`` one."""
+    def _pilot_size(self, context: Context) -> int:
+        """A multiple of 16, which fills the processor's vectors; 0 if nothing can move."""
+        dimensions = Packing(context.draws.continuous | context.draws.inherited).dimensions
+        if not dimensions:
+            if not context.is_init:
+                warn_once(self, f"{self!r} has no latent site to move, and acts as 'systematic'")
+            return 0
+        wanted = max(32, min(len(context.parents) / 4, 512), 8 * dimensions)
+        return self.pilot or 16 * math.ceil(wanted / 16)
+
+    def _climb(
+        self, pilot: Candidates, origins: Tensor, hard: Tensor, context: Context
+    ) -> tuple[Cloud, dict[str, Tensor]]:
+        """The filter's own particles at the top of the ladder, and the figures of the climb."""
         sampler, size = Sampler(context, self.move), len(origins)
         own = sampler.cloud(context.proposed(), own_index(context.parents.log_weights))
-        cloud = map_nested(lambda *both: torch.cat(both), sampler.cloud(pilot, origins), own)
-        top = Ladder(context, sampler, size, self.ess, self.sweeps).climb(cloud, hard)
-        cloud = map_nested(lambda value: value[size:], top.cloud)
+        both = map_nested(lambda *parts: torch.cat(parts), sampler.cloud(pilot, origins), own)
+        tallies = Ladder(context, sampler, size, self.ess, self.sweeps).climb(both, hard)._asdict()
+        cloud = map_nested(lambda value: value[size:], tallies.pop("cloud"))
+        del tallies["temperature"]
         free, fixed = sampler.sites(cloud)
-        cloud["free"], cloud["fixed"] = free, fixed
-        particles = map_nested(lambda _, value: value, plain["particles"], cloud)
-        return {key: particles if key == "particles" else getattr(top, key) for key in plain}
-
-    def _with_gradient(
-        self, tempered: Population, particles: Any, hard: Tensor, context: Context
-    ) -> Population:
-        """The particles are constants, so their density carries it, as in Fisher's identity."""
-        origins = particles["origins"]
-        found = context.evaluate(origins, particles["free"], particles["fixed"], density=True)
-        known = particles["log_likelihood"]
-        differs = ((found.log_weights - known).abs() > 0.1 + 1e-3 * known.abs()) & hard
-        if holds(differs):
-            raise ValueError(
-                f"{self!r} cannot give the gradient of a step that draws random numbers outside "
-                "pyro.sample; make them sample sites"
-            )
-        score = gradient_only(gather(context.parents.log_weights, origins) + found.log_target)
-        log_weights = (tempered.log_weights + score).masked_fill(differs, math.nan)
-        state = map_nested(
-            lambda kept, again: kept + gradient_only(again) if again.requires_grad else kept,
-            tempered.state,
-            found.state,
-        )
-        return Population(state, log_weights, tempered.notes, tempered.lineage)
-
-
-def _outcome(population: Population, context: Context) -> dict[str, Any]:
-    """What the step comes to without tempering."""
-    particles = {"state": population.state, "notes": population.notes}
-    particles["lineage"] = population.lineage or {}
-    if torch.is_grad_enabled():
-        draws = context.draws
-        free, fixed = (
-            {k: v for k, v in x.items() if v.numel()} for x in (draws.continuous, draws.inherited)
-        )
-        origins, scores = own_index(population.log_weights), context.proposed().log_weights
-        particles |= {"origins": origins, "free": free, "fixed": fixed, "log_likelihood": scores}
-    return {"particles": particles, "log_total": torch.zeros_like(population.log_weights[0])}
+        cloud["pins"] = {"origins": cloud["origins"], "free": free, "fixed": fixed}
+        return cloud, tallies
 
 
 def _report(context: Context, tallies: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Models with many modes, and their exact answers."""
+"""Models that are hard for a plain filter, and their exact answers where there are any."""
 
 import pyro
 import pyro.distributions as dist
@@ -75,3 +75,35 @@ class MixedSquares:
             plain.variance["x"].float() @ self.mixing**2,
         )
         return ExactResult(*({"x": moment} for moment in moments), plain.log_likelihood)
+
+
+class Outbreak:
+    """Weeks of a measles-like epidemic: seven sub-steps, each of gamma noise and three counts."""
+
+    def init(self, state):
+        state["x"] = pyro.sample("x", dist.Poisson(400.0))  # the infectious
+        state["exposed"], state["susceptible"] = state["x"] + 100, state["x"] + 100_000
+
+    def step(self, state, y=None):
+        susceptible, exposed, infectious = state["susceptible"], state["exposed"], state["x"]
+        cases = 0
+        for day in range(7):
+            noise = pyro.sample(f"noise_{day}", dist.Gamma(0.35, 0.35))
+            risk = -torch.expm1(-1e-6 * noise * (infectious + 3))
+            infected = pyro.sample(f"infected_{day}", dist.Binomial(susceptible, risk))
+            ill = pyro.sample(f"ill_{day}", dist.Binomial(exposed, 0.08))
+            recovered = pyro.sample(f"recovered_{day}", dist.Binomial(infectious, 0.08))
+            susceptible, exposed = susceptible - infected + 60, exposed + infected - ill
+            infectious, cases = infectious + ill - recovered, cases + recovered
+        state["susceptible"], state["exposed"], state["x"] = susceptible, exposed, infectious
+        scale = (cases / 4 + (0.058 * cases) ** 2 + 1).sqrt()
+        pyro.sample("y", dist.Normal(cases / 2, scale), obs=y)
+
+
+def ridge(dimensions=4):
+    """Linear and Gaussian, with sharp sensors on all directions but one, which lies on no axis."""
+    identity = torch.eye(dimensions)
+    differences, noise = identity[1:] - identity[:-1], 0.01**2 * identity[1:, 1:]
+    return pfx.models.LinearGaussian(
+        0.5 * identity, identity, differences, noise, torch.zeros(dimensions), identity
+    )
