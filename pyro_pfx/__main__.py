@@ -12,8 +12,8 @@ from .papers.report import Report
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m pyro_pfx",
-        description="Particle filtering for Pyro. With no command, filters the Nile series and the "
-        "growth benchmark and prints the results beside the exact answers.",
+        description="Particle filtering for Pyro. With no command, filters a model with many "
+        "modes, the Nile series and the growth benchmark, beside the exact answers.",
     )
     parser.add_argument("--version", action="version", version=f"pyro_pfx {__version__}")
     commands = parser.add_subparsers(dest="command")

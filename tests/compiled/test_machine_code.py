@@ -92,6 +92,22 @@ def test_the_loop_keeps_what_later_steps_read():
     torch.testing.assert_close(list(found), expected)
 
 
+@pytest.mark.inductor
+def test_truth_values_pass_through_memory():
+    def step(x, mask):
+        return [
+            x.isnan(),
+            x.isinf(),
+            x.double() > 0,
+            (x == 1).long() == 1,
+            torch.where(mask, x, -1.0),
+        ]
+
+    x = torch.tensor([0.0, 1, -1, math.nan, math.inf, -math.inf])[torch.randint(6, (3, 53))]
+    found, expected = scanned(step, Scan(0, 2), [x, torch.rand(3, 53) < 0.5])
+    torch.testing.assert_close(list(found), expected, equal_nan=True)
+
+
 def test_only_unchanging_linear_algebra_leaves_the_loop():
     def step(row, matrix):
         changed = matrix.clone()
@@ -144,6 +160,8 @@ REWRITTEN = {
     "long sum": lambda x, m, i: (x[..., None] * i).sum(-1) + (x[..., None] * i)[..., 9],
     "strides": lambda x, m, i: (x.transpose(1, 2) + 1)[..., 0].as_strided((20,), (2,)),
     "density": normal_density,
+    "means": lambda x, m, i: (x + 1).mean(-1, keepdim=True) * (x + 1).mean(0) + x.var(0),
+    "specials": lambda x, m, i: x * (x.log().isnan() + 2 * (1 / x.round()).isinf()),
 }
 
 
@@ -151,13 +169,14 @@ REWRITTEN = {
 @pytest.mark.parametrize(
     "form", [lambda function: function, gradient_of], ids=["value", "gradient"]
 )
-def test_tuning_keeps_the_value(name, form, float64):
+@pytest.mark.parametrize("is_body", [False, True], ids=["split", "transposed"])
+def test_tuning_keeps_the_value(name, form, is_body, float64):
     inputs = torch.randn(20, 2, 3), torch.rand(3, 3).tril() + torch.eye(3), torch.randint(20, (20,))
     function = form(REWRITTEN[name])
     traced = make_fx(lambda *given: function(*given))(*inputs)
     pure = torch.func.functionalize(traced)
     module = make_fx(pure, select_decomp_table(), tracing_mode="fake")(*inputs)
-    tune(module)
+    tune(module, is_body)
     torch.testing.assert_close(module(*inputs), function(*inputs))
 
 

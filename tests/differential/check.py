@@ -88,6 +88,9 @@ def run(case, particles, batch, seed):
     a = torch.ones((batch, *[1] * plates) if batch else (), requires_grad=task in GRADIENTS)
     model = Model(kind, a)
     options = {name: case[name] for name in OPTIONS} | {"batch_size": batch, "seed": seed}
+    family, _, move = str(case["resampler"]).partition("-")
+    if family == "tempered":  # by default it would find most of these steps easy
+        options["resampler"] = pfx.resamplers.Tempered(move, sweeps=2, ess=0.8, pilot=16)
     if task in GRADIENTS:
         options |= {"differentiable": True, "gradient": task}
     smc = pfx.SMCFilter(model, GUIDES[case["guide"]](model), particles, plates, **options)

@@ -13,10 +13,12 @@ from pyro_pfx.papers import PAPERS
 from pyro_pfx.papers.trial import average, summary
 
 
+@pytest.mark.slow
 def test_the_demo(capsys):
     main([])
     printed = capsys.readouterr().out
     assert "-639.2414" in printed and printed.count("corrected-chaotic-crow-search") == 2
+    assert printed.index("tempered-gravitational-field") < printed.index("Nile")
 
 
 def missing_figures(page):

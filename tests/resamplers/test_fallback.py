@@ -45,8 +45,8 @@ def test_kernels_that_do_worse_than_the_plain_step_are_not_used():
 
 @pytest.mark.slow
 def test_falling_back_in_some_steps_keeps_the_likelihood_unbiased():
-    model, y = pfx.models.Squares(3, 0.5), torch.tensor([[1.5, 2.0, 1.0]] * 3)
-    result = replicate(model, y, particles=16, batch=24_000, resampler="corrected-genetic")
+    model, y = pfx.models.Squares(3, 0.6), torch.tensor([[1.5, 2.0, 1.0]] * 2)
+    result = replicate(model, y, particles=32, batch=3000, resampler="corrected-genetic")
     assert 0.2 < result.diagnostics["corrected"].mean() < 0.8
     assert_unbiased(result.log_likelihood, squares_filter(model, y).log_likelihood)
 

@@ -78,7 +78,7 @@ class Tempered(Resampler):
             scores = usable(pilot.log_weights)
             hard = (kept_share(scores - scores.amax(0)) < self.ess) & context.observed
 
-        own = {"state": population.state, "notes": population.notes}
+        own: dict[str, Any] = {"state": population.state, "notes": population.notes}
         own["lineage"] = population.lineage or {}
         if torch.is_grad_enabled():
             own["pins"] = own_pins(context)

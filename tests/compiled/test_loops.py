@@ -1,0 +1,59 @@
+"""A hook's loops, and the draws within them."""
+
+import pytest
+import torch
+
+import pyro_pfx as pfx
+from pyro_pfx.compiled.counter_random import CounterRandom
+
+from ..helpers import Walk, assert_mean
+
+
+class Summing(pfx.resamplers.Resampler):
+    """Adds uniform draws, two at a turn of an outer loop, until each filter's sum passes 1."""
+
+    def improve(self, population, context):
+        def draw(carried):
+            turn, count, total = carried
+            context.evaluate()
+            return turn + 1, count + (total < 1), total + context.random.uniform(*total.shape)
+
+        def pair(carried):
+            start = torch.zeros_like(carried[0]), *carried
+            return context.repeat(draw, start, lambda inner: inner[0] < 2)[1:]
+
+        zeros = torch.zeros_like(population.log_weights[0])
+        context.report("draws", context.repeat(pair, (zeros, zeros), lambda both: both[1] < 1)[0])
+        return population
+
+
+def check_sums(compile):
+    smc = pfx.SMCFilter(
+        Walk(), None, 2, resampler=Summing(), batch_size=40, seed=0, compile=compile
+    )
+    smc.init()
+    start = smc.state_dict()["evaluations"]
+    result = smc.run(torch.zeros(40))
+    draws = result.diagnostics["draws"]
+    assert_mean(draws.flatten(), torch.e)
+    assert result.evaluations - start == 2 * (40 + 2 * (draws.amax(1) / 2).ceil().sum())
+
+
+def test_nested_loops_draw_afresh_and_count_their_evaluations(compile):
+    check_sums(compile)
+
+
+@pytest.mark.slow
+@pytest.mark.inductor
+def test_so_do_those_in_machine_code():
+    check_sums(compile=True)
+
+
+def test_hashed_coins_fall_at_their_rates(dtype):
+    chances = torch.tensor([0.0, 0.02, 0.5, 0.9, 1.0])
+    with CounterRandom(torch.tensor([1, 2, 3], dtype=torch.int32)):
+        first = torch.bernoulli(chances.expand(100_000, -1))
+    with CounterRandom(torch.tensor([1, 2, 3], dtype=torch.int32)):
+        assert torch.equal(torch.bernoulli(chances.expand(100_000, -1)), first)
+    assert first[:, 0].sum() == 0 and first[:, -1].all()
+    assert_mean(first[:, 1:-1], chances[1:-1])
