@@ -1,4 +1,4 @@
-"""Corrected and tempered searches and rejuvenation against the plain filter, on 200 series."""
+"""Corrected searches and rejuvenation against the plain filter, over 200 series each."""
 
 import argparse
 
@@ -19,7 +19,6 @@ HEADER = ["filter", "particles", "distance", "RMSE", "log-lik. error", "evaluati
 def against_plain(title: str, model, *series, reference, others: dict, **options) -> None:
     methods = {"plain": "systematic", "plain, ten times": {"num_particles": 1000}}
     methods |= {f"corrected-{name}": f"corrected-{name}" for name in FAMILIES}
-    methods |= {f"tempered-{name}": f"tempered-{name}" for name in FAMILIES}
     methods |= {"corrected, no search": Corrected(ChaoticCrowSearch(0))} | others
 
     def compare(resamplers: dict) -> pfx.Comparison:

@@ -26,6 +26,10 @@ MODELS = {
     "Switches": Switches,
     "Mixed squares": lambda: MixedSquares(8),
     "Ridge": ridge,
+    "Growth": lambda: pfx.models.Growth(10.0, 1.0),
+    "Growth, sharp": lambda: pfx.models.Growth(10.0, 0.01),
+    "Tracking": pfx.models.RangeBearing,
+    "Lorenz-96": pfx.models.Lorenz96,
     "Volatility": pfx.models.StochasticVolatility,
     "Bearings": pfx.models.BearingsOnly,
     "Outbreak": Outbreak,
@@ -48,12 +52,14 @@ class Problem(NamedTuple):
     model: Any
     y: Tensor
     exact: Any
+    times: list[Tensor]  # for a model that takes them
 
     def filter(self, particles: int, resampler: Any, **options: Any) -> pfx.SMCFilter:
         return pfx.SMCFilter(self.model, None, particles, resampler=resampler, **options)
 
     def in_batch(self, particles: int, resampler: Any, count: int = SERIES) -> pfx.FilterResult:
-        return self.filter(particles, resampler, batch_size=count, seed=0).run(self.y[:, :count])
+        smc = self.filter(particles, resampler, batch_size=count, seed=0)
+        return smc.run(*self.times, self.y[:, :count])
 
     def distances(self, mean: Tensor) -> Tensor:
         return rms_by_series(mean - self.exact.mean["x"])
@@ -62,17 +68,24 @@ class Problem(NamedTuple):
 @functools.cache
 def problem(name: str, steps: int = 12) -> Problem:
     model = MODELS[name]()
-    y = pfx.simulate(model, steps=steps, batch_size=SERIES, seed=0)["y"]
+    times = [torch.arange(float(steps))] if name.startswith("Growth") else []
+    y = pfx.simulate(model, *times, steps=steps, batch_size=SERIES, seed=0)["y"]
     if isinstance(model, pfx.models.Squares):
         exact = squares_filter(model, y)
     elif isinstance(model, pfx.models.LinearGaussian):
         exact = pfx.exact.kalman_filter(model, y)
     elif hasattr(model, "exact"):
         exact = model.exact(y)
+    elif times:
+        grid = torch.linspace(-38, 38, 3201)
+        exact = pfx.exact.grid_filter(model, grid, *times, y, batch_size=SERIES)
+    elif name in ("Tracking", "Lorenz-96"):
+        guide = pfx.proposals.Unscented(model, 2, defensive=0)
+        exact = pfx.SMCFilter(model, guide, 1000, batch_size=SERIES, seed=1).run(y)
     else:
         particles = 4000 if name == "Outbreak" else 40_000
         exact = pfx.SMCFilter(model, None, particles, batch_size=SERIES, seed=1).run(y)
-    return Problem(model, y, exact)
+    return Problem(model, y, exact, times)
 
 
 def shown(distances: Tensor) -> str:
@@ -137,7 +150,7 @@ def equal_particles(names: list[str], particles: int = 100) -> None:
     warnings.filterwarnings("ignore", ".*no continuous site")
 
     def row(name: str) -> list[str]:
-        task = problem(name, steps=6)
+        task = problem(name, steps=5)
         plain, *others = (
             task.distances(task.in_batch(particles, method).mean["x"])
             for method in ("systematic", *methods)

@@ -108,7 +108,7 @@ class NativeSelection(TorchFunctionMode):
 def teach_inductor() -> None:
     from torch._inductor import ir
     from torch._inductor.lowering import make_pointwise, register_lowering
-    from torch._inductor.virtualized import OpsValue, ops
+    from torch._inductor.virtualized import OpsValue, V, ops
 
     def chain(function: Any, dtype: torch.dtype, value: Any) -> Any:
         using = _Arithmetic(lambda x: ops.constant(x, dtype), ops.bitwise_right_shift)
@@ -117,6 +117,12 @@ def teach_inductor() -> None:
     def stored(value: Any) -> Any:
         copy = make_pointwise(lambda element: element)(value)
         copy.realize()
+        return copy
+
+    def carried(value: Any) -> Any:
+        """A loop without a turn returns this very buffer, which Inductor would take for free."""
+        copy = stored(value)
+        V.graph.never_reuse_buffers.add(copy.get_name())
         return copy
 
     def add_rows(base: Any, *others: Any) -> Any:
@@ -133,7 +139,7 @@ def teach_inductor() -> None:
             ir.ExternKernelOut(layout, inputs, python_kernel_name=kernel, cpp_kernel_name=kernel)
         )
 
-    lowerings: dict[str, Any] = {"stored": stored, "carried": stored, "add_rows": add_rows}
+    lowerings: dict[str, Any] = {"stored": stored, "carried": carried, "add_rows": add_rows}
     for name, (function, dtype) in _CHAINS.items():
         lowerings[name] = make_pointwise(functools.partial(chain, function, dtype))
     for name in _SELECTIONS:

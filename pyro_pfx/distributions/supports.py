@@ -29,6 +29,13 @@ IDENTITY = biject_to(constraints.real)
 
 _WRAPPERS = (Independent, dist.MaskedDistribution)
 _PERIODIC = (VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
+_WITH_ATOMS = (
+    dist.Delta,
+    dist.Empirical,
+    dist.RelaxedBernoulliStraightThrough,
+    dist.RelaxedOneHotCategoricalStraightThrough,
+    dist.ZeroInflatedDistribution,
+)
 # These claim the real line as their support, but repeat along it.
 _NO_DENSITY_ON_THE_LINE = (dist.SineBivariateVonMises, dist.SineSkewed)
 
@@ -66,7 +73,7 @@ def has_atom(fn: Distribution) -> bool:
     """Whether ``fn`` is continuous, and yet gives some single value a chance of its own."""
     if as_normal(fn):
         return False
-    if isinstance(fn, dist.Delta | dist.ZeroInflatedDistribution | dist.Empirical):
+    if isinstance(fn, _WITH_ATOMS):
         return not is_discrete(fn)
     return any(map(has_atom, _parts(fn)))
 

@@ -57,3 +57,23 @@ def test_hashed_coins_fall_at_their_rates(dtype):
         assert torch.equal(torch.bernoulli(chances.expand(100_000, -1)), first)
     assert first[:, 0].sum() == 0 and first[:, -1].all()
     assert_mean(first[:, 1:-1], chances[1:-1])
+
+
+class Idle(pfx.resamplers.Resampler):
+    """A loop without a turn, and then work that needs buffers as large as those that it carries."""
+
+    def improve(self, population, context):
+        weights = population.log_weights
+        kept = context.repeat(lambda x: x + 1, weights * 1, lambda x: x > 9)
+        for _ in range(3):
+            weights = weights.flip(0).cumsum(0).sin()
+        context.report("other", weights.sum(0))
+        context.report("change", (kept - population.log_weights + 0 * weights).abs().sum(0))
+        return population
+
+
+@pytest.mark.slow
+@pytest.mark.inductor
+def test_a_loop_without_a_turn_gives_back_what_it_was_given():
+    smc = pfx.SMCFilter(Walk(), None, 32, resampler=Idle(), batch_size=3, compile=True)
+    assert (smc.run([0.0, 1.0]).diagnostics["change"] == 0).all()

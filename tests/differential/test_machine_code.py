@@ -19,7 +19,7 @@ VALID = [
     case_of("dead-scale", "auxiliary"),
     case_of("plate", "soft", guide="handwritten", ess_threshold=1.0),
     case_of("tiny", "residual", guide="unscented"),
-    case_of("regimes", "tempered-gravitational-field"),
+    case_of("missing-rows", "tempered-genetic", task="score"),
 ]
 HEURISTIC = [
     case_of("normal-multivariate", "regularized", ess_threshold=1.0),

@@ -329,3 +329,41 @@ def test_a_proposal_of_the_wrong_form_is_named(answer):
 
     with pytest.raises(ValueError, match=r"Clumsy\(\) must return new values of shape"):
         pfx.SMCFilter(Walk(), resampler=Tempered(Clumsy())).run([6.0])
+
+
+def test_an_observation_out_of_reach_brings_a_warning():
+    resampler = Tempered("genetic", sweeps=1, ess=0.99)
+    with pytest.warns(UserWarning, match="did not reach an observation in 100 levels"):
+        pfx.SMCFilter(Walk(), None, 16, resampler=resampler).run([100.0])
+
+
+def test_draws_that_underflow_bring_a_warning_about_the_gradient():
+    class Sparse(Walk):
+        def step(self, state, y):
+            pyro.sample("y", dist.Normal(pyro.sample("x", dist.Gamma(0.01, 1.0)), 9.0), obs=y)
+
+    with pytest.warns(UserWarning, match="rounded onto the edge"):
+        pfx.SMCFilter(Sparse(), resampler="tempered-genetic", differentiable=True).run([0.0])
+
+
+def test_sites_that_come_and_go_are_named():
+    class Fickle(Walk):
+        def step(self, state, y):
+            super().step(state, y)
+            if state["x"].mean() > 2:
+                pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+    with pytest.raises(ValueError, match=r"\['extra'\] come and go"):
+        pfx.SMCFilter(Fickle(), None, 50, resampler="tempered-genetic").run([8.0])
+
+
+def test_a_site_without_a_density_is_drawn_afresh():
+    class Unscored(dist.Normal):
+        def log_prob(self, value):
+            raise NotImplementedError
+
+    model = observing(lambda x: dist.Normal(pyro.sample("z", Unscored(x, 1.0)), 0.2))
+    resampler = Tempered("gravitational-field", sweeps=3, pilot=8)
+    result = replicate(model, [2.0], particles=16, batch=1000, resampler=resampler)
+    exact = dist.Normal(0.0, math.sqrt(3.04)).log_prob(torch.tensor(2.0))
+    assert_unbiased(result.log_likelihood, exact)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.hook import Context, Resampler
+from ...core.origins import warn
 from ...core.population import Population, gradient_only
 from ...core.tensors import gather, holds, map_nested, own_index
 
@@ -26,7 +27,14 @@ def own_pins(context: Context) -> Pins:
     return {"origins": own_index(context.parents.log_weights), "free": free, "fixed": fixed}
 
 
-def require_repeatable(hook: Resampler, pins: Pins, context: Context) -> None:
+def check_step(hook: Resampler, pins: Pins, context: Context) -> None:
+    """The identity needs the density of all that is random, at values that floats resolve."""
+    coarse = context.proposed().coarse()
+    if holds(coarse.sum() > 2 + coarse.numel() / 200):
+        warn(
+            f"the gradient of {hook!r} may be wrong: many draws are rounded onto the edge of "
+            "their support, as those of a gamma with a tiny shape are; use float64 or 'systematic'"
+        )
     with torch.no_grad():
         runs = [context.evaluate(**pins) for _ in range(2)]
         outputs = [(*x.state.values(), *x.elements().values(), x.log_weights) for x in runs]

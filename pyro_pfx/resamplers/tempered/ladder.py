@@ -17,7 +17,7 @@ from ...core.population import normalise
 from ...core.tensors import gather, map_nested, own_index
 from .sampler import Cloud, Sampler
 
-_MOST_LEVELS = 100
+MOST_LEVELS = 100
 _MIXED = 0.6  # a level ends once the pilot has lost this share of its correlation with its start
 _FROZEN, _PATIENCE = 0.02, 3  # or if, after so many sweeps, no more than this share of them moves
 _GRID = 16
@@ -51,7 +51,7 @@ class Ladder:
     def _level(self, rung: Rung) -> Rung:
         active, scores, pilots = rung.temperature < 1, rung.cloud["log_likelihood"], self.pilots
         temperature = next_temperature(scores[:pilots], rung.temperature, self.ess)
-        temperature = torch.where(rung.levels < _MOST_LEVELS - 1, temperature, 1.0)
+        temperature = torch.where(rung.levels < MOST_LEVELS - 1, temperature, 1.0)
 
         gained = torch.where(scores == -math.inf, scores, (temperature - rung.temperature) * scores)
         carried = self.context.parents.log_weights

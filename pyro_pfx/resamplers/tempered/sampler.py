@@ -29,7 +29,8 @@ class Sampler:
     def __init__(self, context: Context, move: Move) -> None:
         self._context, self._move = context, move
         draws, densities = context.draws, context.proposed().elements()
-        sites = {k: v for k, v in (draws.continuous | draws.inherited).items() if v.numel()}
+        sites = draws.continuous | draws.inherited
+        self._names, sites = set(sites), {k: v for k, v in sites.items() if v.numel()}
         # Every move draws these afresh, so that their density is never needed.
         self._loose = [name for name in sites if name not in densities]
         densities |= dict.fromkeys(self._loose, context.parents.log_weights)
@@ -49,8 +50,13 @@ class Sampler:
     def cloud(self, found: Candidates, origins: Tensor) -> Cloud:
         draws, carried = found.draws(), gather(self._context.parents.log_weights, origins)
         sites = draws.continuous | draws.inherited
-        packed = {part: packing.pack(sites) for part, packing in self._parts.items()}
+        if differing := self._names ^ sites.keys():
+            raise ValueError(
+                "tempering runs a step again and needs the same sites each time, but "
+                f"{sorted(differing)} come and go with the draws"
+            )
         densities = found.elements() | dict.fromkeys(self._loose, torch.zeros_like(carried))
+        packed = {part: packing.pack(sites) for part, packing in self._parts.items()}
         packed = {k: v.to(torch.promote_types(v.dtype, carried.dtype)) for k, v in packed.items()}
         return packed | {
             "others": {name: sites[name] for name in self._others},
@@ -121,23 +127,20 @@ class Sampler:
     ) -> tuple[Cloud, Tensor | float, dict[str, Tensor]]:
         """The move's proposal, its share of the ratio, and by site the elements to draw afresh."""
         methods = {"positions": self._move.propose, "values": self._move.propose_discrete}
+        random = self._context.random
         slots = dict(zip(self._slots, chosen.split(list(self._slots.values()), -1), strict=True))
         proposal, start = {}, 0
         log_ratio: Tensor | float = 0.0
         for part, packing in self._parts.items():
             old, mask = cloud[part], chosen[..., start : start + packing.dimensions]
             start += packing.dimensions
-            found = methods[part](
-                old.clone(), mask.to(old.dtype), donors[part], self._context.random
-            )
+            found = methods[part](old.clone(), mask.to(old.dtype), donors[part], random)
             if found is None and part == "values":
                 continue
             new, share = _checked(found, old, self._move)
             is_moved = mask.any(-1) & ~redraws[..., 0] & new.sum(-1).isfinite()
-            proposal[part], log_ratio = (
-                select(is_moved, new, old),
-                log_ratio + share.where(is_moved, 0),
-            )
+            proposal[part] = select(is_moved, new, old)
+            log_ratio = log_ratio + share.where(is_moved, 0)
             for name in packing.sizes:
                 if self._move.redraw_share:
                     slots[name] = slots[name] & redraws

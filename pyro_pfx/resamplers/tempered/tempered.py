@@ -9,15 +9,15 @@ from torch import Tensor
 from ...core import selection
 from ...core.arguments import check_integer, check_positive, check_probability
 from ...core.hook import Candidates, Context, Resampler, only_where, require_own_draws
-from ...core.origins import warn_once
+from ...core.origins import warn, warn_once
 from ...core.population import Population, usable
 from ...core.tensors import holds, map_nested, may_hold, own_index
 from ..space import Packing
 from .crow_search import CrowMove
 from .genetic import GeneticMove
-from .gradient import own_pins, require_repeatable, with_gradient
+from .gradient import check_step, own_pins, with_gradient
 from .gravitational_field import GravitationalMove
-from .ladder import Ladder, kept_share
+from .ladder import MOST_LEVELS, Ladder, kept_share
 from .move import Move
 from .sampler import Cloud, Sampler
 
@@ -26,6 +26,7 @@ MOVES: dict[str, type[Move]] = {
     "gravitational-field": GravitationalMove,
     "chaotic-crow-search": CrowMove,
 }
+_TALLIES = ("log_total", "levels", "sweeps", "accepted")
 
 
 class Tempered(Resampler):
@@ -65,9 +66,7 @@ class Tempered(Resampler):
 
     def improve(self, population: Population, context: Context) -> Population:
         zeros = torch.zeros_like(population.log_weights[0])
-        outcome: dict[str, Any] = dict.fromkeys(
-            ("log_total", "levels", "sweeps", "accepted"), zeros
-        )
+        outcome: dict[str, Any] = dict.fromkeys(_TALLIES, zeros)
         _report(context, outcome)
         if context.observed is False or not (size := self._pilot_size(context)):
             return population
@@ -83,7 +82,7 @@ class Tempered(Resampler):
         if torch.is_grad_enabled():
             own["pins"] = own_pins(context)
             if holds(hard | (context.time == 1)):  # a compiled run rehearses its first step
-                require_repeatable(self, own["pins"], context)
+                check_step(self, own["pins"], context)
 
         def temper(_: Any) -> dict[str, Any]:
             cloud, tallies = self._climb(pilot, origins, hard, context)
@@ -96,6 +95,11 @@ class Tempered(Resampler):
         if not may_hold(hard):
             return population
         _report(context, outcome)
+        if holds(outcome["levels"] == MOST_LEVELS):
+            warn(
+                f"{self!r} did not reach an observation in {MOST_LEVELS} levels, so the estimates "
+                "of that step are poor; it lies very far from what the model predicts"
+            )
         found, count = outcome["particles"], len(population)
         log_weights = (outcome["log_total"] - math.log(count)).expand(count, -1)
         tempered = Population(found["state"], log_weights, found["notes"], found["lineage"] or None)
@@ -120,12 +124,11 @@ class Tempered(Resampler):
         sampler, size = Sampler(context, self.move), len(origins)
         own = sampler.cloud(context.proposed(), own_index(context.parents.log_weights))
         both = map_nested(lambda *parts: torch.cat(parts), sampler.cloud(pilot, origins), own)
-        tallies = Ladder(context, sampler, size, self.ess, self.sweeps).climb(both, hard)._asdict()
-        cloud = map_nested(lambda value: value[size:], tallies.pop("cloud"))
-        del tallies["temperature"]
+        top = Ladder(context, sampler, size, self.ess, self.sweeps).climb(both, hard)
+        cloud = map_nested(lambda value: value[size:], top.cloud)
         free, fixed = sampler.sites(cloud)
         cloud["pins"] = {"origins": cloud["origins"], "free": free, "fixed": fixed}
-        return cloud, tallies
+        return cloud, {name: getattr(top, name) for name in _TALLIES}
 
 
 def _report(context: Context, tallies: dict[str, Any]) -> None:
