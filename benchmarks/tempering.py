@@ -115,10 +115,12 @@ def equal_time(names: list[str]) -> None:
             task = problem(name)
             row, evaluations, time = one_by_one(task, sizes[name], "tempered-gravitational-field")
             yield [name, "tempered", *row]
-            row, _, plain_time = one_by_one(task, round(evaluations), "systematic")
+            row, particles, plain_time = one_by_one(task, round(evaluations), "systematic")
             yield [name, "plain, equal evaluations", *row]
-            matched = int(round(1.1 * evaluations * time / plain_time, -3))
-            yield [name, "plain, equal time", *one_by_one(task, matched, "systematic")[0]]
+            while plain_time < time:
+                larger = int(round(1.1 * particles * time / plain_time, -3))
+                row, particles, plain_time = one_by_one(task, larger, "systematic")
+            yield [name, "plain, equal time", *row]
 
     header = ["particles", "distance", "log-lik. error", "evaluations", "ms", "compiling, s"]
     print_table("The gravitational field, compiled", ["model", "filter", *header], rows())
