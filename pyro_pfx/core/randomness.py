@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .exclusion import TURN
+from .tensors import is_readable
 
 Result = TypeVar("Result")
 
@@ -55,6 +57,15 @@ def private_stream(key: int, step: int = 0) -> Iterator[None]:
                 generator.set_state(state)
             for generator in _generators()[len(saved) :]:  # of a device that has just started
                 generator.manual_seed(generator.initial_seed())
+
+
+def side_stream(like: Tensor) -> AbstractContextManager[None]:
+    """For work that may be skipped, so that later draws are the same either way.
+
+    Otherwise one filter of a batch would change the draws of the others. Only work on a readable
+    tensor is ever skipped.
+    """
+    return private_stream(stream_key(None)) if is_readable(like) else nullcontext()
 
 
 def in_stream(

@@ -25,10 +25,10 @@ _FACTORIES: dict[str, Callable[[], Resampler]] = {
     "regularized": Regularized,
     **SEARCHES,
     **{f"corrected-{name}": partial(Corrected, name) for name in SEARCHES},
-    **{f"tempered-{name}": partial(Tempered, name) for name in MOVES},
     "rejuvenate": Rejuvenate,
     "soft": Soft,
     "optimal-transport": OptimalTransport,
+    **{f"tempered-{name}": partial(Tempered, name) for name in MOVES},
 }
 
 

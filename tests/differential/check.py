@@ -73,7 +73,7 @@ def replicates(case, effort=1):
         warnings.simplefilter("error", UserWarning)  # nothing here deserves one
         if any(site.circular for site in KINDS[case["kind"]].sites.values()):
             warnings.filterwarnings("ignore", ".*runs eagerly")  # VonMises draws loop on data
-        warnings.filterwarnings("ignore", ".*has no (continuous|latent) site to move")
+        warnings.filterwarnings("ignore", ".*no (continuous|latent) site to move")
         if case["batch"]:
             runs = [run(case, particles, count, seed) for seed in range(effort)]
         else:

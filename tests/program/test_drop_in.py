@@ -40,6 +40,7 @@ def test_the_same_program_gives_the_same_posterior():
 
 @pytest.mark.parametrize("resampler", ["systematic", "genetic", "corrected-genetic"])
 @pytest.mark.parametrize("regional", [False, True])
+@pytest.mark.filterwarnings("ignore:.*no continuous site to move")
 def test_the_epidemiology_heuristic(monkeypatch, regional, resampler):
     def ours(*args, **kwargs):
         return pfx.SMCFilter(*args, resampler=resampler, **kwargs)

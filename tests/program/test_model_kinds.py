@@ -199,6 +199,7 @@ def test_bounded_sites_against_quadrature(prior, low, high, resampler, dtype):
     ],
     ids=["underflowing", "saturating", "atom", "mixture"],
 )
+@pytest.mark.filterwarnings("ignore:.*no continuous site to move")
 def test_priors_that_pile_up(prior, resampler, dtype):
     model = OneSite(prior(), lambda x: dist.Normal(x, 0.1))
     y = torch.tensor(1.0 if isinstance(model.prior, dist.Beta) else 0.1)

@@ -18,6 +18,7 @@ from ...core.population import (
     normalise,
     usable,
 )
+from ...core.randomness import side_stream
 from ...core.tensors import as_rows, gather, may_hold, own_index
 from ..searches import SEARCHES
 from ..searches.search import Search
@@ -93,41 +94,36 @@ class Corrected(Resampler):
         if not space.dimensions and not context.is_init:
             warn_once(
                 self,
-                f"{self!r} has no continuous site to move, and acts as 'systematic'; "
+                "Corrected has no continuous site to move, and acts as 'systematic'; "
                 "the tempered searches move discrete sites too",
             )
-        if space.dimensions and may_hold(awake):
-            improved, helped, failed = self._attempt(population, space, context, awake)
-            population = only_where(awake, improved, population)
-            failures = torch.where(helped, 0.0, failures + failed)
+        with side_stream(failures):
+            if space.dimensions and may_hold(awake):
+                efficiency = _plain_efficiency(context).detach()
+                tried = awake & (efficiency < _EASY)
+                with side_stream(failures):
+                    children, used = self._attempt(population, space, context, tried, efficiency)
+                if may_hold(plain := awake & ~used):
+                    found = context.evaluate()
+                    weights = add_to_living(context.parents.log_weights, found.log_weights)
+                    population = only_where(plain, found.population(weights), population)
+                population = only_where(used, children, population)
+                context.report("corrected", used.to(failures.dtype))
+                failures = torch.where(used, 0.0, failures + tried)
         return with_failures(population, failures)
 
     def _attempt(
-        self, pilots: Population, space: Space, context: Context, awake: Tensor
-    ) -> tuple[Population, Tensor, Tensor]:
-        """Fresh children, the filters in which kernels helped, and those in which they failed."""
-
-        def plain() -> Population:
-            found = context.evaluate()
-            return found.population(add_to_living(context.parents.log_weights, found.log_weights))
-
-        efficiency = _plain_efficiency(context).detach()
-        tried = awake & (efficiency < _EASY)
+        self, pilots: Population, space: Space, context: Context, tried: Tensor, efficiency: Tensor
+    ) -> tuple[Population, Tensor]:
+        """Children of the kernels, and those of the ``tried`` filters in which they help."""
         if not may_hold(tried):
-            return plain(), tried, tried
+            return pilots, tried
         with torch.no_grad():
             mixture, is_crowded = self._mixture(space, context, efficiency)
             # A trial, because children that were kept for looking good would bring a bias.
-            used = tried & ~is_crowded
-            if may_hold(used):
+            if may_hold(used := tried & ~is_crowded):
                 used = used & (self._children(mixture, space, context).ess > pilots.ess)
-        context.report("corrected", used.to(efficiency.dtype))
-        if not may_hold(used):
-            return plain(), used, tried
-        children = self._children(mixture, space, context)
-        if may_hold(awake & ~used):
-            children = children.where(used, plain())
-        return children, used, tried & ~used
+        return (self._children(mixture, space, context) if may_hold(used) else pilots), used
 
     def _mixture(
         self, space: Space, context: Context, efficiency: Tensor
