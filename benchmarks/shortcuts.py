@@ -57,10 +57,6 @@ SHORTCUTS: dict[str, tuple[Callable[[], Any], list[Any]]] = {
         lambda: patch.object(selection, "as_array", lambda _: None),
         [("growth", 100_000, "genetic")],
     ),
-    "comparisons into floats": (
-        lambda: everywhere(tensors.indicator, lambda test, a, b: test(a, b).to(a.dtype)),
-        [("growth", 10_000, "chaotic-crow-search")],
-    ),
 }
 
 

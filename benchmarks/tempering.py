@@ -168,13 +168,16 @@ def equal_particles(names: list[str], particles: int = 100) -> None:
 def overhead(_: list[str]) -> None:
     """Of tempering on easy steps, and of a correction that does not help."""
     cases = [
-        ("Volatility", "tempered-genetic", particles, compile, 200)
+        (name, "tempered-genetic", particles, compile, 200)
+        for name in ("Faint sensor", "Volatility")
         for compile in (False, True)
         for particles in (1000, 10_000)
     ]
 
     def row(name: str, resampler: str, particles: int, compile: bool, steps: int) -> list[str]:
-        model = MODELS[name]()
+        model = (
+            pfx.models.LocalLevel(0.01, 1.0, 0.0, 0.1) if name == "Faint sensor" else MODELS[name]()
+        )
         y, results = pfx.simulate(model, steps=steps, seed=0)["y"], []
         filters = [
             pfx.SMCFilter(model, None, particles, resampler=method, compile=compile, seed=0)

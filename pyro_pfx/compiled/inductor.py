@@ -123,13 +123,22 @@ def _extend(source: str) -> str:
     source = re.sub(r"\b(tmp\d+)\.(log|exp|exp2)\(\)", r"pfx::\2(\1)", source)
     source = re.sub(r"\b(tmp\d+)\.store\(", r"pfx::store(\1, ", source)
     source = re.sub(r"(at::vec::VecMask<float,1>)::from\(", r"pfx::mask_from<\1>(", source)
-    # A turn of a loop reads what the last one wrote, so it cannot be given the same buffers.
-    straight, mark, rest = source.partition("while (")
-    source = straight + mark + rest.replace(f"{_ALLOCATE}(", f"({_ALLOCATE})(")
     parts = [
         "#include <torch/csrc/inductor/cpp_wrapper/cpu.h>",
         "#include <torch/csrc/inductor/cpp_prefix.h>",
         *((files(__package__) / "cpp" / name).read_text("utf-8") for name in _HEADERS),
-        source.replace(_ENTRY, "void take_step("),
+        _mend_loops(source).replace(_ENTRY, "void take_step("),
     ]
     return "\n".join(parts)
+
+
+def _mend_loops(source: str) -> str:
+    # Inductor frees a view that a loop reads at each use, and so more than once.
+    for name in set(re.findall(r"assign_tensors_out\(RAIIAtenTensorHandle\((tmp_\w+)\)", source)):
+        source = source.replace(f"RAIIAtenTensorHandle({name})", name)
+        source = source.replace(
+            f"&{name}));", f"&{name})); RAIIAtenTensorHandle own_{name}({name});"
+        )
+    # A turn reads what the last one wrote, so it cannot be given the same buffers.
+    straight, mark, rest = source.partition("while (")
+    return straight + mark + rest.replace(f"{_ALLOCATE}(", f"({_ALLOCATE})(")

@@ -111,13 +111,7 @@ def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def indicator(compare: Any, value: Tensor, other: Tensor | float) -> Tensor:
-    """``compare(value, other)`` as 0 and 1 in the precision of ``value``, which it is shaped like.
-
-    On the CPU, comparisons into booleans and ``torch.where`` are ten times as slow as arithmetic.
-    """
-    if is_readable(value):
-        other = other.detach() if isinstance(other, Tensor) else other
-        return compare(value.detach(), other, out=torch.empty_like(value))
+    """``compare(value, other)`` as 0 and 1, since arithmetic is faster than ``torch.where``."""
     return compare(value, other).to(value.dtype)
 
 

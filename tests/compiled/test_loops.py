@@ -6,7 +6,7 @@ import torch
 import pyro_pfx as pfx
 from pyro_pfx.compiled.counter_random import CounterRandom
 
-from ..helpers import Walk, assert_mean
+from ..helpers import Walk, assert_mean, assert_unbiased
 
 
 class Summing(pfx.resamplers.Resampler):
@@ -77,3 +77,15 @@ class Idle(pfx.resamplers.Resampler):
 def test_a_loop_without_a_turn_gives_back_what_it_was_given():
     smc = pfx.SMCFilter(Walk(), None, 32, resampler=Idle(), batch_size=3, compile=True)
     assert (smc.run([0.0, 1.0]).diagnostics["change"] == 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.inductor
+@pytest.mark.filterwarnings("error:.*runs eagerly")
+def test_a_lone_scalar_filter_takes_easy_and_hard_steps():
+    model, y = pfx.models.LocalLevel(0.01, 1.0, 0.0, 0.1), [0.1, 4.0, 0.5]
+    smc = pfx.SMCFilter(model, resampler="tempered-genetic", compile=True)
+    results = [smc.run(y) for _ in range(100)]
+    assert (results[0].diagnostics["levels"] > 0).tolist() == [False, True, False]
+    found = torch.stack([result.log_likelihood for result in results])
+    assert_unbiased(found, pfx.exact.kalman_filter(model, y).log_likelihood)
