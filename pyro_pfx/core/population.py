@@ -115,7 +115,7 @@ class Population:
         return Population(
             map_nested(choose, self.state, other.state),
             choose(self.log_weights, other.log_weights),
-            map_nested(choose, self.notes, other.notes),
+            map_nested(choose, self.notes, self.notes | other.notes),  # a new note is for all
             self.lineage and other.lineage and map_nested(choose, self.lineage, other.lineage),
         )
 

@@ -20,6 +20,7 @@ def variance_model(resampler="systematic"):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_the_posterior_against_quadrature_and_in_pyros_tools(capsys):
     mcmc = pfx.sample_chains(
         pfx.PMMH(variance_model), num_samples=1200, warmup_steps=200, num_chains=2, seed=0

@@ -13,11 +13,12 @@ from ..helpers import Mixed, Walk, assert_same, observing
 
 pytestmark = pytest.mark.parametrize("name", pfx.resamplers.names())
 Y = [[1.0, 2.0], [2.5, 0.0], [0.5, 1.0]]
-# The corrected and the tempered searches are costly to trace, and one of each stands for the rest.
+# Searches are costly to trace, and one of each form stands for the rest.
 REPRESENTATIVES = [
     {"name": name}
     for name in pfx.resamplers.names()
-    if not name.startswith(("corrected-", "tempered-")) or name.endswith("ed-genetic")
+    if name in ("genetic", "corrected-genetic", "tempered-genetic")
+    or not name.endswith(("genetic", "field", "search", "swarm"))
 ]
 
 

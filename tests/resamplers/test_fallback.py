@@ -71,3 +71,15 @@ def test_nothing_to_move_is_said_once(model, name, compile):
         smc.run([1.0] * 3)
         smc.run([1.0] * 3)
     assert ["site to move" in str(each.message) for each in caught] == [True]
+
+
+def test_a_hook_may_mix_corrected_children_with_a_population_that_has_no_notes():
+    class Sometimes(pfx.resamplers.Resampler):
+        def improve(self, population, context):
+            if context.is_init:
+                return population
+            children = Corrected("genetic").improve(population, context)
+            return children.where(torch.tensor([True, False]), population)
+
+    result = replicate(Walk(), [3.0, 1.0], particles=20, batch=2, resampler=Sometimes())
+    assert result.log_likelihood.isfinite().all()

@@ -36,6 +36,10 @@ VALID += [resamplers.Rejuvenate(lag=2)]
 REPRESENTATIVES = [
     {"resampler": name} for name in ("systematic", "auxiliary", "rejuvenate", "corrected-genetic")
 ]
+QUICK = REPRESENTATIVES + [
+    {"resampler": name, "name": "linear"}
+    for name in ("stratified", "residual", "multinomial", "soft", "tempered-genetic")
+]
 
 
 def problem(name):
@@ -69,14 +73,14 @@ problems = pytest.mark.parametrize("name", ["linear", "bimodal", "positive"])
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
-@pytest.mark.slow_unless({"dtype": torch.float32, "name": "linear"}, *REPRESENTATIVES)
+@pytest.mark.slow_unless(*(case | {"dtype": torch.float32} for case in QUICK))
 def test_the_likelihood_is_unbiased(resampler, name, dtype):
     check_likelihood(name, resampler)
 
 
 @problems
 @pytest.mark.parametrize("resampler", VALID, ids=str)
-@pytest.mark.slow_unless({"name": "linear"}, *REPRESENTATIVES)
+@pytest.mark.slow_unless(*QUICK)
 def test_the_moments_converge(resampler, name):
     check_moments(name, resampler)
 
@@ -94,6 +98,7 @@ def test_published_searches_fail_the_same_tests(resampler, name):
 
 
 @pytest.mark.parametrize("threshold", [0, 1])
+@pytest.mark.slow
 def test_correction_is_unbiased_with_three_particles(threshold):
     model, y, exact = problem("bimodal")
     options = {"resampler": "corrected-genetic", "ess_threshold": threshold}
