@@ -6,6 +6,7 @@ A component keeps its last dimension, at size one, so that most arguments stay a
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from .operators import ours
 aten = torch.ops.aten
 
 WIDEST = 7  # eight float32 fill a vector
-_SHORTEST = 16  # rows; fewer are parameters, not particles
+SHORTEST = 16  # rows; fewer are parameters, not particles
 _MOST_NODES = 1500  # to add, since compiling takes time in proportion
 
 _ELEMENTWISE = {
@@ -42,12 +43,17 @@ def split_components(graph: fx.Graph) -> None:
     splitter = _Splitter(graph)
     for node in nodes:
         if _is_narrow(node) or any(map(_is_narrow, node.all_input_nodes)):
-            with graph.inserting_before(node):
-                replacement = splitter.rewrite(node)
-            if replacement is not None:
-                replacement.meta = dict(node.meta)
-                node.replace_all_uses_with(replacement)
-                graph.erase_node(node)
+            apply_rule(splitter.rewrite, node)
+
+
+def apply_rule(rewrite: Callable[[fx.Node], fx.Node | None], node: fx.Node) -> None:
+    """Put what ``rewrite`` builds in the place of ``node``, unless that is None."""
+    with node.graph.inserting_before(node):
+        replacement = rewrite(node)
+    if replacement is not None:
+        replacement.meta = dict(node.meta)
+        node.replace_all_uses_with(replacement)
+        node.graph.erase_node(node)
 
 
 def _unbind_by_selecting(graph: fx.Graph) -> None:
@@ -70,7 +76,7 @@ def is_elementwise(node: fx.Node) -> bool:
 
 def _is_narrow(node: fx.Node) -> bool:
     shape = shape_of(node)
-    return len(shape) > 1 and shape[0] >= _SHORTEST and 1 < shape[-1] <= WIDEST
+    return len(shape) > 1 and shape[0] >= SHORTEST and 1 < shape[-1] <= WIDEST
 
 
 def dimensions_of(node: fx.Node, place: int, rank: int) -> set[int]:

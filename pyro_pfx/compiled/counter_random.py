@@ -82,10 +82,14 @@ class CounterRandom(TorchDispatchMode):
             return coarse
         return coarse + _affine((self._words(shape) & 0x1FFFFFFF).to(dtype), 0, 2.0**-53)
 
+    def _fine_near_zero(self, shape: Any) -> Tensor:
+        """A float32 uniform on (0, 1], from 31 bits."""
+        return _affine((self._words(shape) & 0x7FFFFFFF).to(torch.float32), 2.0**-32, 2.0**-31)
+
     def normal(self, shape: Any, dtype: torch.dtype) -> Tensor:
         """By Box and Muller's method. In float32 the tails reach to 6.6."""
         if dtype == torch.float32:
-            radial = _affine((self._words(shape) & 0x7FFFFFFF).to(dtype), 2.0**-32, 2.0**-31)
+            radial = self._fine_near_zero(shape)
             sine = ours.sine(_affine(self._words(shape).to(dtype), 0, math.pi * 2.0**-32))
         else:
             radial = 1 - self.uniform(shape, dtype)
@@ -96,7 +100,7 @@ class CounterRandom(TorchDispatchMode):
         """In float32 too, a chance far below its 24 bits is met at the right rate."""
         if chance.dtype == torch.float64:
             return (self.uniform(chance.shape, chance.dtype) < chance).to(chance.dtype)
-        point = _affine((self._words(chance.shape) & 0x7FFFFFFF).float(), 2.0**-32, 2.0**-31)
+        point = self._fine_near_zero(chance.shape)
         return ((point < chance) | (chance == 1)).to(chance.dtype)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

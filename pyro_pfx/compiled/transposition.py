@@ -9,10 +9,9 @@ from typing import Any
 
 from torch import fx
 
-from .components import aten, dimensions_of, is_elementwise, shape_of
+from .components import SHORTEST, apply_rule, aten, dimensions_of, is_elementwise, shape_of
 
 _WIDEST = 64
-_SHORTEST = 16  # rows; fewer are parameters, not particles
 _REDUCTIONS = (
     aten.sum.dim_IntList,
     aten.mean.dim,
@@ -30,12 +29,7 @@ def put_components_first(graph: fx.Graph) -> None:
             node.target = aten.reshape.default
         if "dim" in node.kwargs or any(user.op == "output" for user in node.users):
             continue
-        with graph.inserting_before(node):
-            replacement = transposer.rewrite(node)
-        if replacement is not None:
-            replacement.meta = dict(node.meta)
-            node.replace_all_uses_with(replacement)
-            graph.erase_node(node)
+        apply_rule(transposer.rewrite, node)
 
 
 class _Transposer:
@@ -80,7 +74,7 @@ class _Transposer:
     def _is_tall(self, shape: tuple[int, ...]) -> bool:
         if len(shape) < 2 or shape in self._grids:
             return False
-        return 1 < shape[-1] <= _WIDEST and max(shape[:-1]) >= max(_SHORTEST, shape[-1])
+        return 1 < shape[-1] <= _WIDEST and max(shape[:-1]) >= max(SHORTEST, shape[-1])
 
     def _call(self, target: Any, *args: Any, **kwargs: Any) -> fx.Node:
         return self._graph.call_function(target, args, kwargs)
