@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import exact, models, proposals, resamplers
+from . import distributions, exact, models, proposals, resamplers
 from .comparison import Comparison, compare
 from .filter import SMCFilter
 from .inference import PMMH, Paths, forecast, marginal, sample_chains, smooth
@@ -21,6 +21,7 @@ __all__ = [
     "SMCFailed",
     "SMCFilter",
     "compare",
+    "distributions",
     "exact",
     "forecast",
     "marginal",

@@ -19,6 +19,7 @@ from .engine import checkpoint
 from .engine.driver import Compiler, Driver
 from .engine.engine import Engine, Settings
 from .engine.supervision import new_key
+from .program.columns import read_row, read_series
 from .program.inputs import Row, Series
 from .program.program import Program
 from .program.state import Layout, State
@@ -177,8 +178,11 @@ class SMCFilter:
 
     @exclusive
     def step(self, *args: Any, **kwargs: Any) -> None:
-        """Take one step. If it raises, the filter and the model are as they were before it."""
-        self._driver.step(engine_of(self), Row(args, kwargs))
+        """Take one step. If it raises, the filter and the model are as they were before it.
+
+        One row of a table, or a dictionary, may stand for the arguments that its labels name.
+        """
+        self._driver.step(engine_of(self), read_row(self.model, args, kwargs))
 
     def run(
         self,
@@ -189,9 +193,10 @@ class SMCFilter:
     ) -> FilterResult:
         """Call ``init(*init_args)``, then ``step`` with each row of the series.
 
-        A model that takes no series needs the number of ``steps``.
+        A DataFrame or a dictionary may stand for the series that its columns name. A model that
+        takes no series needs the number of ``steps``.
         """
-        return run_series(self, Series.read(series, named_series, steps), init_args)
+        return run_series(self, read_series(self.model, series, named_series, steps), init_args)
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted particles of each state key, as distributions."""

@@ -37,8 +37,9 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-def interpret(module, examples, scan):
-    return scan.of_step(lambda inputs: module(*inputs))
+def interpret(routine, pieces, scan):
+    kernels = [lambda inputs, run=piece.module.forward: run(*inputs) for piece in pieces]
+    return scan.of_step(routine.in_python(kernels))
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,8 @@ import torch
 from pyro_pfx import models
 
 from . import problem as spec
-from .with_pyro_pfx import covariates, make_model
+from .pyro_models import Oscillator, OscillatorGuide
+from .with_pyro_pfx import make_model, series_of
 
 
 class Prior:
@@ -47,7 +48,8 @@ class _WithoutDeterministic:
 
 def filter_with_pyro(model: Any, particles: int, *series: torch.Tensor) -> None:
     seen = _WithoutDeterministic(model) if isinstance(model, models.RangeBearing) else model
-    smc = pyro.infer.SMCFilter(seen, Prior(model), particles, 0, ess_threshold=1)
+    guide = OscillatorGuide(model) if isinstance(model, Oscillator) else Prior(model)
+    smc = pyro.infer.SMCFilter(seen, guide, particles, 0, ess_threshold=1)
     with suppress(IndexError):  # its float32 sum of weights drifts; the work is done by then
         smc.init()
     for row in zip(*series, strict=True):
@@ -56,11 +58,8 @@ def filter_with_pyro(model: Any, particles: int, *series: torch.Tensor) -> None:
 
 
 def build(problem: spec.Problem) -> Callable[[int], float]:
-    series = [
-        *covariates(problem.model, len(problem.observations)),
-        torch.tensor(problem.observations),
-    ]
-    model = make_model(problem.model, torch.tensor(spec.PROCESS_SCALE[problem.model]))
+    series = series_of(problem)
+    model = make_model(problem.model, torch.tensor(spec.PROCESS_SCALE.get(problem.model, 1.0)))
 
     def run(seed: int) -> float:
         pyro.set_rng_seed(seed)

@@ -7,10 +7,16 @@ import torch
 
 import pyro_pfx as pfx
 
+from . import epidemics
 from . import problem as spec
+from .pyro_models import Measles, Oscillator, OscillatorGuide
 
 
 def make_model(name: str, scale: torch.Tensor) -> Any:
+    if name == "influenza":
+        return pfx.models.BoardingSchool(*epidemics.INFLUENZA, epidemics.SUBSTEPS)
+    if name == "oscillator":
+        return Oscillator()
     if name == "growth":
         return pfx.models.Growth(scale**2)
     if name == "volatility":
@@ -34,19 +40,28 @@ def step_by_step(smc: pfx.SMCFilter, *series: torch.Tensor) -> None:
         smc.step(*row)
 
 
+def series_of(problem: spec.Problem) -> list[torch.Tensor]:
+    observations = torch.tensor(problem.observations, dtype=torch.float32)
+    if problem.model == "measles":
+        return list(epidemics.split(observations))
+    return [*covariates(problem.model, len(observations)), observations]
+
+
 def build(
     problem: spec.Problem, compile: bool = True, online: bool = False
 ) -> Callable[[int], float]:
-    series = [
-        *covariates(problem.model, len(problem.observations)),
-        torch.tensor(problem.observations),
-    ]
+    name, series = problem.model, series_of(problem)
 
     def run(seed: int) -> float:
-        scale = torch.tensor(spec.PROCESS_SCALE[problem.model], requires_grad=problem.gradient)
+        scale = torch.tensor(spec.PROCESS_SCALE.get(name, 1.0), requires_grad=problem.gradient)
+        if name == "measles":
+            model = Measles(epidemics.first_counts(problem.observations))
+        else:
+            model = make_model(name, scale)
         smc = pfx.SMCFilter(
-            make_model(problem.model, scale),
-            num_particles=problem.particles,
+            model,
+            OscillatorGuide(model) if name == "oscillator" else None,
+            problem.particles,
             ess_threshold=1,
             batch_size=problem.batch,
             seed=seed,

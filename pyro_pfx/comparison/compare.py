@@ -14,7 +14,8 @@ from ..core.arguments import check_integer
 from ..core.circle import Circular, Period, wrapped
 from ..core.randomness import stream_key
 from ..inference.simulation import simulate
-from ..program.inputs import Series, to_tensor
+from ..program.columns import read_series
+from ..program.inputs import to_tensor
 from ..resamplers import Resampler
 from .jobs import Task, run_all
 from .scoring import rms_by_series, score
@@ -71,7 +72,9 @@ def compare(
         "ess_threshold": ess_threshold,
         "circular": circular,
     }
-    task = Task(model, Series.read(series, named_series, steps), {}, init_args, options, replicates)
+    task = Task(
+        model, read_series(model, series, named_series, steps), {}, init_args, options, replicates
+    )
     valid = [task.filter(method).resampler.valid for _, method in methods]  # and checks arguments
     task, drawn = _with_simulations(task, simulator or model, observed, stream)
     key, period = _scored_key(task, key)

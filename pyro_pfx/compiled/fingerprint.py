@@ -21,7 +21,7 @@ from torch.distributions import Distribution, Transform
 
 from ..core.internals import forward_hooks
 from ..core.origins import is_framework, is_installed
-from ..program.attributes import ABSENT, SCALARS, Opaque, Parts, Path, Snapshot, describe, namespace
+from ..program.attributes import ABSENT, SCALARS, Opaque, Parts, Path, Snapshot, namespace
 from ..program.internals import ModuleCache
 
 _STATEFUL = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
@@ -31,8 +31,8 @@ class Fingerprint(Snapshot):
     """A snapshot that follows code too, and knows tensors by their form alone.
 
     Attributes:
-        key: A hashable stand-in for everything met.
         held: The tensors met, in a fixed order, with their paths.
+        sequences: The lists, tuples and NumPy arrays met, with their paths.
         stateful: The paths of iterators and random generators, which a trace would freeze.
     """
 
@@ -45,23 +45,59 @@ class Fingerprint(Snapshot):
         self._own = {type(root).__module__.partition(".")[0] for root in roots.values()}
         self._names: dict[str, None] = {}  # that the code mentions
         self._modules: dict[ModuleType, tuple[Path, set[str]]] = {}  # and the names read in each
+        self.sequences: list[tuple[Path, Any]] = []
+        self._keys: dict[tuple[Path, ...], frozenset[Any]] = {}
         super().__init__(roots)
-        self.key = frozenset(enumerate(self.values))  # which, unlike a tuple, keeps its hash
 
     def is_current(self) -> bool:
         """True only if a new fingerprint would be the same. Much faster than one."""
         return super().is_current() and all(read() == form for read, form in self._forms)
 
-    def first_difference(self, other: "Fingerprint") -> str | None:
-        """The name of something that differs, not counting what distributions and modules cache."""
+    def key(self, counters: tuple[Path, ...]) -> frozenset[Any]:
+        """A hashable stand-in for everything met, but for the values of some numbers."""
+        if counters not in self._keys:  # a frozenset, unlike a tuple, keeps its hash
+            kept = (entry for entry in self.values if entry[0] not in counters)
+            self._keys[counters] = frozenset(enumerate(kept))
+        return self._keys[counters]
+
+    def differences(self, other: "Fingerprint") -> Iterator[Path]:
+        """Not counting what distributions and modules cache."""
         mine, theirs = dict(self.values), dict(other.values)
         identities = {path: id(tensor) for path, tensor in self.held}
         replaced = {path for path, tensor in other.held if identities.get(path) != id(tensor)}
         for path in theirs | mine:
             differs = mine.get(path) != theirs.get(path) or path in replaced
             if differs and not any(path[: len(cache)] == cache for cache in self._caches):
-                return describe(path)
-        return None
+                yield path
+
+    def texts(self) -> Iterator[str]:
+        """The strings met, as values, keys, attributes or literals, except those of an ``init``."""
+        for path, value in self.values:
+            yield from (part for part in path[-2:] if isinstance(part, str))
+            if isinstance(value, CodeType) and value.co_name not in ("init", "__init__"):
+                yield from _literals(value.co_consts)
+            elif isinstance(value, str) and value[:1] in "'\"":
+                yield value[1:-1]
+
+    def put(self, path: Path, value: Any) -> None:
+        """Replace what was met at ``path``, if it can be replaced."""
+        for at, _, write, _ in self._places:
+            if at == path and not path[-1].startswith("__"):
+                return write(value)
+        for at, container, _ in self._containers:
+            if at == path[:-1] and isinstance(container, dict):
+                container[path[-1]] = value
+
+    def accept(self, path: Path) -> None:
+        """Stay current though a counter has moved on, since :meth:`key` leaves it out."""
+        for at, container, saved in self._containers:
+            if at == path[:-1] and type(container[path[-1]]) in SCALARS:
+                saved[path[-1]] = container[path[-1]]
+
+    def _visit(self, path: Path, value: Any) -> None:
+        if type(value) in (list, tuple, np.ndarray):
+            self.sequences.append((path, value))
+        super()._visit(path, value)
 
     def _walk(self) -> None:
         """Any function may read from any module that was met, by a name that it mentions."""
@@ -173,6 +209,14 @@ class Fingerprint(Snapshot):
 def form_of(value: Tensor) -> tuple[Any, ...]:
     """What a trace knows of a tensor."""
     return value.shape, value.dtype, value.device, value.requires_grad
+
+
+def _literals(constants: Any) -> Iterator[str]:
+    for value in constants:
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, CodeType | tuple | frozenset):
+            yield from _literals(getattr(value, "co_consts", value))
 
 
 def _contents_of(cell: CellType) -> Any:

@@ -1,30 +1,28 @@
 """Moves linear algebra on parameters out of the loop, such as the factor of a covariance."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, fx
 
 from .counter_random import is_random
 
-
-class Invariants(NamedTuple):
-    """``compute(*fixed)`` gives tensors like ``blanks``, which the step takes as last inputs."""
-
-    compute: Callable[..., list[Tensor]]
-    blanks: list[Tensor]
+_STACK = torch.ops.aten.stack.default
+_FEW = 8  # rows, which cost less to stack in every step than in a call from Python
+# From the fixed inputs to further ones, which the step takes last.
+Invariants = Callable[..., list[Tensor]]
 
 
 def hoist(module: fx.GraphModule, varying: int) -> Invariants | None:
-    """Take out of ``module`` the library calls that read none of its first ``varying`` inputs."""
+    """Take out of ``module`` the costly calls that read none of its first ``varying`` inputs."""
     graph = module.graph
     inputs = list(graph.find_nodes(op="placeholder"))
     moved = _movable(graph, set(inputs[varying:]))
     if not moved:
         return None
     results = [node for node in moved if not set(node.users) <= set(moved)]
-    blanks = [_blank(node.meta["val"]) for node in results]
+    blanks = [blank_like(node.meta["val"]) for node in results]
 
     outside = fx.Graph()
     copied = {node: outside.placeholder(node.name) for node in inputs[varying:]}
@@ -42,23 +40,24 @@ def hoist(module: fx.GraphModule, varying: int) -> Invariants | None:
     for node in results:
         with graph.inserting_after(inputs[-1]):
             inputs.append(graph.placeholder(f"invariant_{len(inputs)}"))
+        inputs[-1].meta["val"] = node.meta["val"]
         node.replace_all_uses_with(inputs[-1], lambda user: user not in moved)
     for node in reversed(moved):
         graph.erase_node(node)
 
     def as_traced(*fixed: Tensor) -> list[Tensor]:
         pairs = zip(blanks, compute(*fixed), strict=True)
-        return [_blank(blank).copy_(value) for blank, value in pairs]
+        return [blank_like(blank).copy_(value) for blank, value in pairs]
 
-    return Invariants(as_traced, blanks)
+    return as_traced
 
 
-def _blank(like: Tensor) -> Tensor:
+def blank_like(like: Tensor) -> Tensor:
     return torch.empty_strided(like.shape, like.stride(), dtype=like.dtype, device=like.device)
 
 
 def _movable(graph: fx.Graph, fixed: set[fx.Node]) -> list[fx.Node]:
-    """The invariant calls of linear algebra, and the items of those that return several."""
+    """The invariant calls of linear algebra, long stacks, and the items of those that return several."""
     invariant, written, found = set(fixed), _written(graph), []
     for node in graph.nodes:
         if node.op in ("placeholder", "output") or is_random(node) or node in written:
@@ -69,7 +68,8 @@ def _movable(graph: fx.Graph, fixed: set[fx.Node]) -> list[fx.Node]:
         if invariant.issuperset(node.all_input_nodes):
             invariant.add(node)
             is_item = not hasattr(node.target, "_schema") and node.args and node.args[0] in found
-            if is_item or "linalg_" in str(node.target):
+            is_table = node.target is _STACK and len(node.all_input_nodes) > _FEW
+            if is_item or is_table or "linalg_" in str(node.target):
                 found.append(node)
     return found
 

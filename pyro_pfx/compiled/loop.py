@@ -10,8 +10,9 @@ from ..core.randomness import private_stream, seed_step
 from ..core.tensors import holds
 from .fingerprint import Fingerprint
 from .graphs import Compiled, signature
-from .plan import Plan, Request, take_purely
+from .plan import Plan
 from .replay import replayed_gradients
+from .request import Request, take_purely
 
 
 class Block(NamedTuple):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core import selection
+from . import samplers
 
 ours = torch.ops.pyro_pfx
 
@@ -80,10 +81,11 @@ def _mark(values: list[Tensor], *_: Any) -> list[Tensor]:
 _define("enter", "Tensor[] carried", _mark, "Tensor[]")
 _define("leave", "Tensor[] entered, Tensor[] carried", _mark, "Tensor[]")
 _define("add_rows", "Tensor base, Tensor index, Tensor rows", _add_rows)
-_define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
 _define(
-    "carried", "Tensor value", functools.partial(torch.clone, memory_format=torch.contiguous_format)
+    "draw", "int family, Tensor key, Tensor[] given, int[] size, ScalarType dtype", samplers.run
 )
+_library.impl("draw", samplers.blank, "Meta")
+_define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
 for _name, (_chain, _) in _CHAINS.items():
     _define(_name, "Tensor value", functools.partial(_chain, using=_Arithmetic()))
 for _name, _function in _SELECTIONS.items():
@@ -106,9 +108,10 @@ class NativeSelection(TorchFunctionMode):
 
 @functools.cache
 def teach_inductor() -> None:
+    from sympy import Integer
     from torch._inductor import ir
     from torch._inductor.lowering import make_pointwise, register_lowering
-    from torch._inductor.virtualized import OpsValue, V, ops
+    from torch._inductor.virtualized import OpsValue, ops
 
     def chain(function: Any, dtype: torch.dtype, value: Any) -> Any:
         using = _Arithmetic(lambda x: ops.constant(x, dtype), ops.bitwise_right_shift)
@@ -119,17 +122,14 @@ def teach_inductor() -> None:
         copy.realize()
         return copy
 
-    def carried(value: Any) -> Any:
-        """A loop without a turn returns this very buffer, which Inductor would take for free."""
-        copy = stored(value)
-        V.graph.never_reuse_buffers.add(copy.get_name())
-        return copy
-
     def add_rows(base: Any, *others: Any) -> Any:
         return native("add_rows", base.get_dtype(), base.get_size(), base, *others)
 
     def select(name: str, weights: Any, draws: Any, count: int) -> Any:
         return native(name, torch.int32, [count, weights.get_size()[1]], weights, draws)
+
+    def draw(family: int, key: Any, given: Any, size: Any, dtype: torch.dtype) -> Any:
+        return native(f"draw<{family}>", dtype, list(map(Integer, size)), key, *given)
 
     def native(name: str, dtype: torch.dtype, size: Any, *given: Any) -> Any:
         inputs = [ir.ExternKernel.require_contiguous(value) for value in given]
@@ -139,7 +139,7 @@ def teach_inductor() -> None:
             ir.ExternKernelOut(layout, inputs, python_kernel_name=kernel, cpp_kernel_name=kernel)
         )
 
-    lowerings: dict[str, Any] = {"stored": stored, "carried": carried, "add_rows": add_rows}
+    lowerings: dict[str, Any] = {"stored": stored, "add_rows": add_rows, "draw": draw}
     for name, (function, dtype) in _CHAINS.items():
         lowerings[name] = make_pointwise(functools.partial(chain, function, dtype))
     for name in _SELECTIONS:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from . import graphs
-from .graphs import Uncompilable, copies
+from .graphs import copies
+from .reasons import Uncompilable
 from .scan import Scan
 
 
@@ -64,7 +65,7 @@ class Pullback:
 
     @cached_property
     def compiled(self) -> graphs.Compiled:
-        return graphs.build(self._module, self._forms, self._scan)
+        return graphs.build(self._module, self._scan)
 
     def arrange(self, inputs: list[Tensor], seeds: list[Tensor]) -> list[Tensor]:
         """The scan's inputs, from the forward ones and the gradients of the smooth outputs."""

@@ -1,14 +1,13 @@
-"""Loops within a step. One turn is traced between two marks, and then cut out as a loop's body."""
+"""Loops within a step. One turn is traced between two marks, at which pieces.py cuts."""
 
-import operator
 from typing import Any
 
-from torch import Tensor, fx
-from torch._higher_order_ops.while_loop import while_loop_op
+from torch import Tensor
 
 from ..core.tensors import holds
 from . import trees
 from .counter_random import CounterRandom
+from .graphs import copies
 from .operators import ours
 
 
@@ -40,60 +39,9 @@ def _form(value: Tensor) -> tuple[Any, ...]:
 
 
 def _packed(values: list[Tensor]) -> list[Tensor]:
-    """Each in a buffer of its own, as Inductor needs, and laid out as in transposition.py."""
-    return [ours.carried(value.movedim(-1, 0) if value.dim() > 2 else value) for value in values]
+    """Laid out as in transposition.py."""
+    return copies([value.movedim(-1, 0) if value.dim() > 2 else value for value in values])
 
 
 def _unpacked(values: list[Tensor]) -> list[Tensor]:
     return [value.movedim(0, -1) if value.dim() > 2 else value for value in values]
-
-
-def cut_out_loops(module: fx.GraphModule) -> None:
-    """Turn what lies between each pair of marks into a ``while_loop``, the inner ones first."""
-    graph = module.graph
-    leaves = [node for node in graph.nodes if node.target is ours.leave.default]
-    for number, leave in enumerate(leaves):
-        entered: Any = leave.args[0]
-        enter = entered[0].args[0]
-        turn, node = [], enter.next
-        while node is not leave:
-            turn.append(node)
-            node = node.next
-        inside, used = {enter, *turn}, (read for node in turn for read in node.all_input_nodes)
-        outside = list(dict.fromkeys(_base(read) for read in used if read not in inside))
-
-        names = f"goes_on_{number}", f"turn_{number}"
-        for name, part in zip(names, _subgraphs(leave, turn, outside), strict=True):
-            module.add_submodule(name, fx.GraphModule(module, part))
-        with graph.inserting_before(leave):
-            parts = [graph.get_attr(name) for name in names]
-        leave.target, leave.args = while_loop_op, (*parts, tuple(enter.args[0]), tuple(outside))
-        for node in (*reversed(turn), enter):
-            graph.erase_node(node)  # raises if anything else has left the turn
-    if leaves:
-        module.recompile()
-
-
-def _base(node: Any) -> fx.Node:
-    """What ``node`` is a view of. A loop may not be given two views of one tensor."""
-    source = node.args[0] if node.target is operator.getitem else node
-    return _base(source.args[0]) if getattr(source.target, "is_view", False) else node
-
-
-def _subgraphs(leave: Any, turn: list[fx.Node], outside: list[fx.Node]) -> list[fx.Graph]:
-    """The test and the body. Both take what is carried, and then what is read from outside."""
-    test, body = fx.Graph(), fx.Graph()
-    inputs = [*leave.args[0], *outside]
-    flag, *_ = (test.placeholder(node.name) for node in inputs)
-    test.output(test.call_function(ours.carried.default, (flag,)))
-    copied = {node: body.placeholder(node.name) for node in inputs}
-
-    def copy(node: fx.Node) -> fx.Node:
-        if node not in copied:
-            copied[node] = body.node_copy(node, copy)
-        return copied[node]
-
-    for node in turn:
-        copy(node)
-    body.output(tuple(map(copy, leave.args[1])))
-    return [test, body]

@@ -1,17 +1,17 @@
 """Decides whether a filter's next steps can run compiled, and runs them."""
 
 import sys
-import traceback
 from collections import OrderedDict
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 
-from ..core.origins import is_framework, warn
+from ..core.origins import warn
+from ..core.progress import stopwatch
 from ..distributions.validation import wants_validation
 from ..engine.carry import Carry
 from ..engine.engine import Engine
@@ -19,11 +19,15 @@ from ..engine.recording import Record
 from ..program.inputs import Row, Series
 from . import trees
 from .counter_random import step_keys
+from .counters import Counter, Uncounted, as_tensor, can_count, value_at, write_back
 from .fingerprint import Fingerprint, form_of
-from .graphs import Uncompilable, signature
+from .graphs import signature
 from .loop import Block, Differentiable
 from .numbers import Number
-from .plan import REPEATED, Plan, Request, flatten, make_plan, rehearse, transcript_of, unflatten
+from .plan import Plan, make_plan, transcript_of
+from .reasons import Uncompilable, explain
+from .rehearsal import Rehearsal, rehearse
+from .request import REPEATED, Request, flatten, unflatten
 
 _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
@@ -31,7 +35,14 @@ _PATIENCE = 8  # steps in a row that may each need a new trace
 _KEPT = 128
 _UNCHECKED = 64  # online steps between transcripts, each of which costs about two of them
 # A plan, or why there is none. Shared, since PMMH and SVI build their filters afresh.
-_plans: OrderedDict[Any, Plan | str] = OrderedDict()
+_plans: OrderedDict[Any, Plan | tuple[str, str | None]] = OrderedDict()
+# By the names of the classes of model and guide, the counters that their last plan had.
+_counters: dict[tuple[str, ...], tuple[Counter, ...]] = {}
+
+
+class _Found(NamedTuple):
+    block: Block
+    fixed: list[Tensor]  # the inputs that are the same in every step
 
 
 class Compiler:
@@ -56,7 +67,7 @@ class Compiler:
         if self._given_up:
             return None
         if series.is_ragged:
-            return _warn("the rows differ in shape") if row == 0 else None
+            return _warn(Uncompilable("the rows differ in shape")) if row == 0 else None
         length = min(series.length - row, _BLOCK_STEPS, 1 + _BLOCK_PARTICLES // size)
         if truncate := engine.settings.truncate:
             length = min(length, truncate - row % truncate)
@@ -72,15 +83,16 @@ class Compiler:
         request = _request(engine, carry, leaves, form, columns, first)
         try:
             found = self._find_plan(request, form)
+            return None if found is None else self._take(engine, *found, columns, length, first)
         except Uncompilable as cause:
             self._given_up = True
-            return _warn(cause)
-        if found is None:
-            return None
-        plan, held = found
-        assert self._fingerprint is not None
-        carried = len(request.carry)
-        block = Block(plan, request, self._fingerprint)
+            return _warn(explain(cause, engine.program.model))
+
+    def _take(
+        self, engine: Engine, block: Block, held: Any, columns: Any, length: int, first: Row
+    ) -> tuple[Carry, Record]:
+        plan, request, _ = block
+        carry, carried, device = request.start, len(request.carry), request.carry[0].device
         while True:
             keys = step_keys(carry.key, carry.number + 1, length, device)
             inputs = [*request.carry, keys, *columns, *held]
@@ -97,29 +109,30 @@ class Compiler:
                 outputs = plan.forward.scan.of_step(partial(block.eager_step, 0))(inputs)
             failed = engine.settings.failures(outputs[carried])
             if failed is None:
-                return _result(plan, request, outputs, length)
+                return _result(block, outputs, length)
             length = int(failed.any(1).int().argmax())
             if length == 0:
                 engine.step(carry, first, outputs[carried][0].detach())
             columns = [column[:length] for column in columns]
 
-    def _find_plan(self, request: Request, form: Any) -> tuple[Plan, list[Tensor]] | None:
+    def _find_plan(self, request: Request, form: Any) -> _Found | None:
         if request.engine.resampler.lag != 1:
             raise Uncompilable(f"{request.engine.resampler!r} runs earlier steps again")
-        fingerprint = self._fingerprint
-        if fingerprint is None or not fingerprint.describes(request.roots):
-            fingerprint = self._fingerprint = Fingerprint(request.roots)
-        held = fingerprint.tensors
-        key = fingerprint.key, form, *_conditions(request)
-        plan, store = _plans.get(key), pyro.get_param_store()
-        if isinstance(plan, str):
-            raise Uncompilable(plan)
+        model = self._fingerprint
+        if model is None or not model.describes(request.roots):
+            model = self._fingerprint = Fingerprint(request.roots)
+        likely = _counters.get(_classes(request), ())
+        if likely and all(can_count(value_at(request.roots, each.path)) for each in likely):
+            request = request.counting(likely)
+        plan, store = _plans.get(_key(request, model, form)), pyro.get_param_store()
+        if isinstance(plan, tuple):
+            raise Uncompilable(*plan)
         if plan is not None and all(name in store for name in plan.parameters):
             parameters = {name: pyro.param(name) for name in plan.parameters}
             forms = {name: form_of(value) for name, value in parameters.items()}
-            if plan.parameters == forms and self._is_fresh(plan, request, held, parameters):
+            if plan.parameters == forms and self._is_fresh(plan, request, model, parameters):
                 self._misses = 0
-                return plan, [*held, *parameters.values()]
+                return _Found(Block(plan, request, model), [*model.tensors, *parameters.values()])
 
         self._misses += 1
         if self._misses > _PATIENCE and request.start.number >= _PATIENCE:
@@ -134,23 +147,18 @@ class Compiler:
             return None  # the eager step raises the model's own error, with everything undone
         if rehearsed is None:
             return None
-        if len(_plans) >= _KEPT:
-            _plans.popitem(last=False)
-        try:
-            plan = _plans[key] = make_plan(request, rehearsed)
-        except Exception as error:
-            reason = _plans[key] = _reason(error)
-            raise Uncompilable(reason) from error
-        self._checked = plan.transcript, request.start.number
-        return plan, [*held, *rehearsed.values()]
+        with stopwatch("compiling"):
+            block = _new_plan(request, model, form, rehearsed)
+        self._checked = block.plan.transcript, request.start.number
+        return _Found(block, [*model.tensors, *rehearsed.parameters.values()])
 
-    def _is_fresh(self, plan: Plan, request: Request, held: Any, parameters: Any) -> bool:
+    def _is_fresh(self, plan: Plan, request: Request, model: Any, parameters: Any) -> bool:
         """Whether the step still does what it did when it was traced."""
         transcript, since = self._checked[0], request.start.number - self._checked[1]
         is_same_run = transcript is plan.transcript and since > 0
         if is_same_run and since < _UNCHECKED:
             return True
-        found = transcript_of(request, held, parameters, plan.transcribed)
+        found = transcript_of(request, model, parameters, plan)
         if found is not None and found == plan.transcript:
             self._checked = plan.transcript, request.start.number
             return True
@@ -166,9 +174,34 @@ class Compiler:
         self._checked = None, 0
 
 
-def _conditions(request: Request) -> tuple[Any, ...]:
-    """What a trace depends on, apart from the model and the form of its arguments."""
+def _new_plan(request: Request, model: Fingerprint, form: Any, rehearsed: Rehearsal) -> Block:
+    parameters, counters = rehearsed
+    request = request.counting(counters)
+    _counters[_classes(request)], key = counters, _key(request, model, form)
+    if len(_plans) >= _KEPT:
+        _plans.popitem(last=False)
+    try:
+        plan = _plans[key] = make_plan(request, parameters)
+    except Uncounted as more:
+        return _new_plan(request, model, form, Rehearsal(parameters, counters + more.counters))
+    except Exception as error:
+        reason = explain(error, request.engine.program.model)
+        _plans[key] = str(reason), reason.line
+        raise reason from error
+    return Block(plan, request, model)
+
+
+def _classes(request: Request) -> tuple[str, ...]:
+    return tuple(type(root).__qualname__ for root in request.engine.roots.values())
+
+
+def _key(request: Request, model: Fingerprint, form: Any) -> tuple[Any, ...]:
+    """All that a trace depends on. ``form`` is that of the step's arguments."""
+    numbers = zip(request.counters, request.counts, strict=True)
     return (
+        model.key(tuple(each.path for each, count in numbers if not isinstance(count, Tensor))),
+        request.counters,
+        form,
         request.structure,
         signature(request.carry),
         any(value.requires_grad for value in request.carry),
@@ -189,9 +222,7 @@ def _is_input(leaf: Any) -> bool:
 
 
 def _column(leaf: Any, device: torch.device) -> Tensor:
-    if isinstance(leaf, Tensor):
-        return leaf
-    return torch.tensor([leaf], dtype=torch.float64 if type(leaf) is float else None, device=device)
+    return leaf if isinstance(leaf, Tensor) else as_tensor(leaf, device)[None]
 
 
 def _request(
@@ -202,7 +233,8 @@ def _request(
             return first
         filled, places = list(leaves), (at for at, leaf in enumerate(leaves) if _is_input(leaf))
         for at, value in zip(places, row, strict=True):
-            filled[at] = value if isinstance(leaves[at], Tensor) else Number(value, precision)
+            is_tensor = isinstance(leaves[at], Tensor)
+            filled[at] = value if is_tensor else Number(value, precision, leaves[at])
         return Row(*trees.unflatten(filled, form))
 
     precision = start.population.log_weights.dtype
@@ -216,8 +248,13 @@ def _request(
     return Request(engine, start, make_row, engine.roots | others, structure, carry, row)
 
 
-def _result(plan: Plan, request: Request, outputs: Any, length: int) -> tuple[Carry, Record]:
+def _result(block: Block, outputs: Any, length: int) -> tuple[Carry, Record]:
+    plan, request, model = block
     start, carried = request.start, len(request.carry)
+    if request.counters:
+        write_back(request.roots, request.counters, outputs[len(request.particles) : carried])
+        for counter in request.counters:
+            model.accept(counter.path)
     records = dict(zip(plan.columns, outputs[carried + 1 :], strict=True))
     if length == 1:
         total = start.log_likelihood + outputs[carried][0]
@@ -232,31 +269,6 @@ def _result(plan: Plan, request: Request, outputs: Any, length: int) -> tuple[Ca
     return following.truncated(request.engine.settings.truncate), records
 
 
-def _warn(cause: object) -> Any:
-    warn(f"compile=True, but the filter runs eagerly: {cause}")
-
-
-def _library_distribution(error: Exception) -> str | None:
-    """The distribution of torch's or Pyro's in whose code ``error`` arose, if it did."""
-    family = None
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        owner = frame.f_locals.get("self")
-        if not is_framework(frame.f_globals.get("__name__")):
-            family = None
-        elif isinstance(owner, torch.distributions.Distribution):
-            family = f"{type(owner).__name__}.{frame.f_code.co_name}"
-    return family
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, Uncompilable):
-        return str(error)
-    name, text = type(error).__name__, str(error).strip().partition("\n")[0]
-    where = "".join(f" {note}" for note in getattr(error, "__notes__", [])[:1])
-    if name in ("DataDependentOutputException", "DynamicOutputShapeException"):
-        if family := _library_distribution(error):
-            return f"torch cannot trace its own {family}, whatever the model does.{where}"
-        return f"the step reads a tensor's value, by `if`, .item() or a mask ({text}).{where}"
-    if "InvalidCxxCompiler" in f"{name} {text}":
-        return f"there is no C++ compiler ({text})"
-    return f"the step cannot be traced or compiled ({name}: {text}).{where}"
+def _warn(cause: Uncompilable) -> Any:
+    line = "" if cause.line is None else f"\n  {cause.line}"
+    warn(f"compile=True, but the filter runs eagerly: {cause}{line}")

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import fx
-from torch.fx.passes.fake_tensor_prop import FakeTensorProp
 
 from .components import WIDEST, split_components
 from .operators import ours
+from .samplers import Family
 from .transposition import put_components_first
 
 aten = torch.ops.aten
@@ -22,21 +22,17 @@ _COSTLY = {
 }
 
 
-def tune(module: fx.GraphModule, is_body: bool = False) -> None:
+def tune(module: fx.GraphModule, in_loop: bool = False) -> None:
     """``module`` must be functional, and carry the shapes of its values."""
-    for body in module.children():  # of a loop
-        assert isinstance(body, fx.GraphModule)
-        tune(body, is_body=True)
-        blanks = [node.meta["val"] for node in body.graph.find_nodes(op="placeholder")]
-        # Inductor finds the shapes of new nodes only in the outermost graph.
-        FakeTensorProp(body, blanks[0].fake_mode).propagate_dont_convert_inputs(*blanks)
     if any("as_strided" in str(node.target) for node in module.graph.nodes):
         return  # the rewrites keep values, but not where they lie in memory
     _add_rows_natively(module.graph)
-    (put_components_first if is_body else split_components)(module.graph)
+    _convert_while_drawing(module.graph)
+    (put_components_first if in_loop else split_components)(module.graph)
     _unroll_triangular_solves(module.graph)
     _store_costly_results(module.graph)
     _test_by_comparing(module.graph)
+    _take_fractions_by_flooring(module.graph)
     module.graph.eliminate_dead_code()
     module.recompile()
 
@@ -52,6 +48,26 @@ def _add_rows_natively(graph: fx.Graph) -> None:
         is_rowwise = at.dim() == 1 and added.shape == at.shape + given.shape[1:]
         if is_float and is_rowwise and at.dtype == torch.int64 and given.is_contiguous():
             node.target, node.args = ours.add_rows.default, (base, index, rows)
+
+
+def _convert_while_drawing(graph: fx.Graph) -> None:
+    """The samplers work in float64, and read and write either precision."""
+
+    def is_conversion(node: Any, source: torch.dtype, target: torch.dtype) -> bool:
+        if node.target is not torch.ops.prims.convert_element_type.default:
+            return False
+        return (node.args[0].meta["val"].dtype, node.args[1]) == (source, target)
+
+    for node in graph.find_nodes(op="call_function", target=ours.draw.default):
+        family, key, given, size, dtype = node.args
+        narrow, wide = torch.float32, torch.float64
+        given = [each.args[0] if is_conversion(each, narrow, wide) else each for each in given]
+        users = list(node.users)
+        if family != Family.GAMMA and all(is_conversion(user, wide, narrow) for user in users):
+            dtype, node.meta = narrow, dict(users[0].meta)
+            for user in users:
+                user.replace_all_uses_with(node)
+        node.args = family, key, given, size, dtype
 
 
 def _unroll_triangular_solves(graph: fx.Graph) -> None:
@@ -89,6 +105,16 @@ def _test_by_comparing(graph: fx.Graph) -> None:
                 else:
                     size = graph.call_function(aten.abs.default, (value,))
                     node.target, node.args = aten.eq.Scalar, (size, math.inf)
+
+
+def _take_fractions_by_flooring(graph: fx.Graph) -> None:
+    """``x % 1``, by which counts are checked, would call a library."""
+    for node in graph.find_nodes(op="call_function", target=aten.remainder.Scalar):
+        value: Any = node.args[0]
+        if node.args[1] == 1 and "val" in value.meta and value.meta["val"].is_floating_point():
+            with graph.inserting_before(node):
+                whole = graph.call_function(aten.floor.default, (value,))
+            node.target, node.args = aten.sub.Tensor, (value, whole)
 
 
 def _store_costly_results(graph: fx.Graph) -> None:

@@ -26,7 +26,7 @@ def widened(parameter: Tensor, event_dim: int = 0) -> Tensor:
     return (parameter if parameter.requires_grad else unexpanded(parameter, event_dim)).double()
 
 
-def _log(value: Tensor) -> Tensor:
+def safe_log(value: Tensor) -> Tensor:
     """The logarithm, with a gradient of 0 instead of NaN at 0."""
     zero = value == 0
     if not may_hold(zero):
@@ -34,7 +34,7 @@ def _log(value: Tensor) -> Tensor:
     return torch.where(zero, -math.inf, torch.where(zero, 1.0, value).log())
 
 
-def _log_power(log_base: Tensor, exponent: Tensor) -> Tensor:
+def log_power(log_base: Tensor, exponent: Tensor) -> Tensor:
     """``log(base ** exponent)``, where 0 to the power of 0 is 1."""
     zero = log_base == -math.inf
     if not may_hold(zero):
@@ -42,7 +42,7 @@ def _log_power(log_base: Tensor, exponent: Tensor) -> Tensor:
     return torch.where(zero & (exponent != 0), -math.inf, exponent * log_base.masked_fill(zero, 0))
 
 
-def _log_rising(start: Tensor, count: Tensor) -> Tensor:
+def log_rising(start: Tensor, count: Tensor) -> Tensor:
     """``log(start (start + 1) ... (start + count - 1))``."""
     zero = start == 0
     start = start.masked_fill(zero, 1)
@@ -61,24 +61,24 @@ def log_chances(probs: Tensor | None, logits: Tensor | None) -> tuple[Tensor, Te
         return logsigmoid(logits), logsigmoid(-logits)
     probs = widened(probs).clamp(0, 1)  # as torch does, for a chance that was rounded past 1
     certain = probs == 1
-    return _log(probs), (-probs.masked_fill(certain, 0)).log1p().masked_fill(certain, -math.inf)
+    return safe_log(probs), (-probs.masked_fill(certain, 0)).log1p().masked_fill(certain, -math.inf)
 
 
 def _poisson(fn: Any, count: Tensor) -> Tensor:
     rate = widened(fn.rate)
-    result = _log_power(_log(rate), count) - rate - (count + 1).lgamma()
+    result = log_power(safe_log(rate), count) - rate - (count + 1).lgamma()
     return result.masked_fill(rate == math.inf, -math.inf)
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
     success, failure = log_chances(*as_given(fn))
-    return _log_power(success, value) + _log_power(failure, 1 - value)
+    return log_power(success, value) + log_power(failure, 1 - value)
 
 
 def _geometric(fn: Any, count: Tensor) -> Tensor:
     given = (None, fn.logits) if "logits" in vars(fn) else (fn.probs, None)
     success, failure = log_chances(*given)
-    return success + _log_power(failure, count)
+    return success + log_power(failure, count)
 
 
 def _out_of(total: Tensor, count: Tensor, log_order: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -86,7 +86,7 @@ def _out_of(total: Tensor, count: Tensor, log_order: Callable[[Tensor, Tensor], 
     failures = widened(total) - count
     impossible = (count < 0) | (failures < 0)
     count, failures = count.clamp(min=0), failures.clamp(min=0)
-    orders = _log_rising(failures + 1, count) - (count + 1).lgamma()
+    orders = log_rising(failures + 1, count) - (count + 1).lgamma()
     return (orders + log_order(count, failures)).masked_fill(impossible, -math.inf)
 
 
@@ -95,7 +95,7 @@ def _binomial(fn: Any, count: Tensor) -> Tensor:
     return _out_of(
         fn.total_count,
         count,
-        lambda won, lost: _log_power(success, won) + _log_power(failure, lost),
+        lambda won, lost: log_power(success, won) + log_power(failure, lost),
     )
 
 
@@ -103,15 +103,15 @@ def _beta_binomial(fn: Any, count: Tensor) -> Tensor:
     one, zero = widened(fn.concentration1), widened(fn.concentration0)
 
     def log_order(won: Tensor, lost: Tensor) -> Tensor:
-        return _log_rising(one, won) + _log_rising(zero, lost) - _log_rising(one + zero, won + lost)
+        return log_rising(one, won) + log_rising(zero, lost) - log_rising(one + zero, won + lost)
 
     return _out_of(fn.total_count, count, log_order)
 
 
 def _until(size: Tensor, success: Tensor, failure: Tensor, count: Tensor) -> Tensor:
     """``count`` successes before ``size`` failures."""
-    orders = _log_rising(size, count) - (count + 1).lgamma()
-    return orders + _log_power(success, count) + _log_power(failure, size)
+    orders = log_rising(size, count) - (count + 1).lgamma()
+    return orders + log_power(success, count) + log_power(failure, size)
 
 
 def _negative_binomial(fn: Any, count: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ def _categorical(fn: Any, value: Tensor) -> Tensor:
         value.long().unsqueeze(-1), logits if probs is None else probs
     )
     found = table.gather(-1, index[..., :1]).squeeze(-1)
-    return found if probs is None else _log(found)
+    return found if probs is None else safe_log(found)
 
 
 def _one_hot(fn: Any, value: Tensor) -> Tensor:
@@ -139,18 +139,18 @@ def _one_hot(fn: Any, value: Tensor) -> Tensor:
 def log_shares(categorical: Any) -> Tensor:
     """Normalised again, since a count would multiply the rounding error of their sum."""
     probs, logits = as_given(categorical)
-    return (_log(widened(probs, 1)) if logits is None else widened(logits, 1)).log_softmax(-1)
+    return (safe_log(widened(probs, 1)) if logits is None else widened(logits, 1)).log_softmax(-1)
 
 
 def _multinomial(fn: Any, counts: Tensor) -> Tensor:
-    each = _log_power(log_shares(fn), counts) - (counts + 1).lgamma()
+    each = log_power(log_shares(fn), counts) - (counts + 1).lgamma()
     return each.sum(-1) + (counts.sum(-1) + 1).lgamma()
 
 
 def _dirichlet_multinomial(fn: Any, counts: Tensor) -> Tensor:
     strength, total = widened(fn.concentration, 1), counts.sum(-1)
-    each = _log_rising(strength, counts) - (counts + 1).lgamma()
-    return each.sum(-1) + (total + 1).lgamma() - _log_rising(strength.sum(-1), total)
+    each = log_rising(strength, counts) - (counts + 1).lgamma()
+    return each.sum(-1) + (total + 1).lgamma() - log_rising(strength.sum(-1), total)
 
 
 _BY_NAME: dict[str, Formula] = {

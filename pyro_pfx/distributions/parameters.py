@@ -49,12 +49,21 @@ def map_parameters(fn: Distribution, change: Callable[[Any, str, Tensor], Tensor
     return new
 
 
+def _map_compactly(fn: Distribution, change: Callable[[Any, str, Tensor], Tensor]) -> Distribution:
+    """For an elementwise change. A parameter that all particles share stays one number."""
+
+    def compactly(owner: Any, name: str, value: Tensor) -> Tensor:
+        return change(owner, name, unexpanded(value)).expand(value.shape)
+
+    return map_parameters(fn, compactly)
+
+
 def sample(fn: Distribution) -> Tensor:
     """As ``fn.sample()``. Torch's binomial is too wide in float32 beyond 16 million trials."""
     like = first_float(fn) if isinstance(core(fn), Binomial | dist.BetaBinomial) else None
     if like is None or like.dtype == torch.float64:
         return fn.sample()
-    return map_parameters(fn, lambda owner, name, value: value.double()).sample().to(like.dtype)
+    return _map_compactly(fn, lambda owner, name, value: value.double()).sample().to(like.dtype)
 
 
 def safe_to_sample(fn: Distribution) -> Distribution:
@@ -67,7 +76,7 @@ def safe_to_sample(fn: Distribution) -> Distribution:
             return torch.where(value > 0 if isinstance(owner, VonMises) else value >= 0, value, 1.0)
         return value.masked_fill(value.isnan(), 0) if name == "logits" else value
 
-    return map_parameters(fn, mend)
+    return _map_compactly(fn, mend)
 
 
 def masked_parts(mixture: Any) -> list[tuple[Distribution, Tensor]]:

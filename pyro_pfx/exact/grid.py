@@ -15,8 +15,9 @@ from ..distributions.densities import log_density
 from ..distributions.supports import Distribution, is_angle
 from ..distributions.validation import OwnValidation
 from ..filter import SMCFilter, engine_of
+from ..program.columns import read_series
 from ..program.failures import SMCFailed
-from ..program.inputs import Row, Series, to_tensor
+from ..program.inputs import Row, to_tensor
 from ..program.program import Step
 from ..program.source import Source
 from ..program.state import Layout
@@ -61,7 +62,7 @@ def grid_filter(
     program = engine_of(SMCFilter(model, num_particles=len(grid), batch_size=batch_size)).program
     layout, points = program.layout, grid.unsqueeze(1)
     given, zeros = _OnGrid(fixed={"grid": points}), grid.new_zeros(layout.grid)
-    rows = Series.read(series, named_series).like(grid)
+    rows = read_series(model, series, named_series).like(grid)
 
     with private_stream(0), torch.no_grad():
         trace = program.init(Row(tuple(init_args), {})).run({}, given)

@@ -18,6 +18,7 @@ from ..engine.context import Lineage
 from ..engine.engine import Engine, Settings
 from ..filter import SMCFilter, driver_of, engine_of
 from ..program.attributes import Snapshot
+from ..program.columns import read_series
 from ..program.inputs import Series
 from ..resamplers import Systematic
 from .paths import Paths, collect_paths
@@ -43,7 +44,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     counts as it does in filtering: each row's estimates allow for the factors up to that step.
     """
     carry, own = driver_of(smc).carry("forecast"), engine_of(smc)
-    rows = Series.read(series, named_series, steps).like(carry.population.log_weights)
+    rows = read_series(smc.model, series, named_series, steps).like(carry.population.log_weights)
     settings = Settings(on_failure=smc.on_failure, lineage=Lineage())
     engine = Engine(own.program._replace(guide=None, simulating=True), Systematic(), settings)
     before = Snapshot(own.roots)

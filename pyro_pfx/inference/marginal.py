@@ -13,6 +13,7 @@ from ..core.origins import warn
 from ..distributions.validation import validating
 from ..engine.supervision import UNDER_PMMH, Unsupported, objection
 from ..filter import SMCFilter, driver_of, run_series
+from ..program.columns import read_series
 from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Series
 from ..program.internals import COUNTING_PLATES, HAMILTONIAN, HANDLERS, callers
@@ -31,7 +32,7 @@ def marginal(
     """
     if not isinstance(smc, SMCFilter):
         raise TypeError(f"marginal needs a pyro_pfx.SMCFilter, not {type(smc).__name__}")
-    plates, rows = _shape_of_plates(name, smc), Series.read(series, named_series)
+    plates, rows = _shape_of_plates(name, smc), read_series(smc.model, series, named_series)
     if UNDER_PMMH.get() and not smc.resampler.valid:
         raise Unsupported(objection(smc.resampler))
     running = callers()

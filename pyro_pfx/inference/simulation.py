@@ -15,8 +15,9 @@ from ..engine.recording import Recorder
 from ..filter import SMCFilter, engine_of
 from ..program.attributes import Snapshot
 from ..program.checks import warn_of_rounding
+from ..program.columns import read_series
 from ..program.failures import is_broken, numerical_error
-from ..program.inputs import Row, Series
+from ..program.inputs import Row
 from ..program.program import Step
 from ..program.trace import StepTrace
 
@@ -43,7 +44,7 @@ def simulate(
         Every state key and sample site by name, ``(steps, [batch,] ...)``. Sites that count
         the steps, ``y_1, y_2, ...``, are gathered under ``y``.
     """
-    rows = Series.read(series, named_series, steps)
+    rows = read_series(model, series, named_series, steps)
     smc = SMCFilter(model, None, 1, max_plate_nesting, batch_size=batch_size, seed=seed)
     program = engine_of(smc).program._replace(simulating=True)
     start = program.init(Row(tuple(init_args), {}))

@@ -21,7 +21,7 @@ from ..engine.context import Lineage
 from ..engine.engine import Info
 from ..engine.supervision import new_key
 from ..filter import SMCFilter, driver_of, engine_of
-from ..program.inputs import Series
+from ..program.columns import read_series
 from ..program.program import Step
 from ..program.source import Source
 from .paths import Paths, collect_paths
@@ -62,7 +62,7 @@ def smooth(
     if method != "backward" and not smc.resampler.keeps_ancestry:
         raise ValueError(f'{smc.resampler!r} keeps no ancestry to trace; use method="backward"')
     lag = None if lag is None else check_integer("lag", lag, 0)
-    rows, key = Series.read(series, named_series), new_key(smc.seed, smc.resampler)
+    rows, key = read_series(smc.model, series, named_series), new_key(smc.seed, smc.resampler)
     methods = type(smc.resampler).improve, type(smc.resampler).resample
     lineage = Lineage(method == "backward", not all(is_framework(m.__module__) for m in methods))
     own, driver = engine_of(smc), driver_of(smc)

@@ -4,6 +4,7 @@ Parameters may be numbers or tensors, which may require gradients or, if scalar,
 ``(batch,)``. The ``dtype`` and ``device`` arguments apply to the numbers.
 """
 
+from .epidemic import BoardingSchool, boarding_school
 from .linear import LinearGaussian, LocalLevel, nile
 from .lorenz import Lorenz96
 from .multimodal import Squares
@@ -12,6 +13,7 @@ from .tracking import BearingsOnly, RangeBearing
 
 __all__ = [
     "BearingsOnly",
+    "BoardingSchool",
     "Growth",
     "LinearGaussian",
     "LocalLevel",
@@ -20,5 +22,6 @@ __all__ = [
     "Squares",
     "StochasticVolatility",
     "VanDerMerwe",
+    "boarding_school",
     "nile",
 ]

@@ -96,6 +96,8 @@ class Step(Call):
         # Copies, because `state["x"] += noise` would otherwise overwrite the parents.
         state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
         state.step_number = self.number
+        if self.number == 0:
+            state.starting_with, state.like = self.layout.particles, self.held
         if log_weights is not None:
             state.log_weights = layout.outward(log_weights)
         method = "step" if self.number else "init"

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -44,6 +45,10 @@ class Layout:
 class State(PyroState):
     """Pyro's ``SMCState``, aware of a batch."""
 
+    # The filter's particles, in init alone, where a tensor without them is the same for all.
+    starting_with: int | None = None
+    like: Tensor | None = None  # whose precision and device numbers take, for want of an entry
+
     def __init__(self, layout: Layout, values: Values | None = None) -> None:
         dict.__init__(self, values or {})
         self.layout = layout
@@ -61,11 +66,15 @@ class State(PyroState):
 
     def __setitem__(self, key: Hashable, value: Tensor) -> None:
         self._check_unlocked()
-        if not isinstance(value, Tensor):
+        if not isinstance(value, Tensor | Real):
             raise TypeError(
-                f"Only Tensors can be stored in the state, but state[{key!r}] "
+                f"Only Tensors and numbers can be stored in the state, but state[{key!r}] "
                 f"was given {type(value).__name__}"
             )
+        if not isinstance(value, Tensor):
+            value = self._shared(self._from_number(key, value))
+        elif self.starting_with and self._is_constant(value):
+            value = self._shared(value)
         dict.__setitem__(self, key, self._per_particle(key, value))
 
     def __delitem__(self, key: Hashable) -> None:
@@ -80,6 +89,19 @@ class State(PyroState):
     def _check_unlocked(self) -> None:
         if self._locked:
             raise RuntimeError("Guide cannot write to SMCState")
+
+    def _is_constant(self, value: Tensor) -> bool:
+        """Whether ``value`` has no particles, neither in its first dimension nor in a wrong one."""
+        is_leading = value.shape[:1] == (self.layout.particles,)
+        return not is_leading and (self.starting_with == 1 or self.starting_with not in value.shape)
+
+    def _shared(self, value: Tensor) -> Tensor:
+        """A copy for each particle. A first dimension as long as the batch is taken for that."""
+        leading = self.layout.leading
+        if value.dim() == 0:
+            return value.expand(leading + (1,) * self.layout.plates).clone()
+        is_by_filter = len(value) == self.layout.batch_size
+        return value.expand(leading + value.shape[is_by_filter:]).clone()
 
     def _per_particle(self, key: Hashable, value: Tensor) -> Tensor:
         leading = self.layout.leading
@@ -111,11 +133,11 @@ class State(PyroState):
         return values
 
     def _from_number(self, key: Hashable, number: Any) -> Tensor:
-        if not isinstance(number, int | float):
+        if not isinstance(number, Real):
             raise TypeError(f"state[{key!r}] holds {type(number).__name__}, not a tensor or number")
         floats = (v for v in self.values() if isinstance(v, Tensor) and v.is_floating_point())
-        like = next(floats, None)
-        if like is None:
-            return torch.tensor(number)
-        dtype = like.dtype if isinstance(number, float) else None
-        return torch.tensor(number, dtype=dtype, device=like.device)
+        like = next(floats, self.like)
+        if isinstance(number, Integral):
+            return torch.as_tensor(number, device=None if like is None else like.device)
+        like = torch.empty(()) if like is None else like
+        return torch.as_tensor(number, dtype=like.dtype, device=like.device)

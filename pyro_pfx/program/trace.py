@@ -122,6 +122,15 @@ class StepTrace:
     guided: bool = False
     # Whether each filter observed anything: a plain bool where that is known for all.
     observed: Tensor | bool = False
+    _sum: tuple[int, Tensor | None] = (0, None)  # of so many of the first potentials
+
+    def add(self, term: Potential) -> None:
+        """Traced terms are summed at once, so that a sub-step hands on one tensor and not many."""
+        count, total = self._sum
+        if count == len(self.potentials) and not is_readable(term.log_weights):
+            own = term.log_weights
+            self._sum = count + 1, own if total is None else add_to_living(total, own)
+        self.potentials.append(term)
 
     def note_observation(self, present: Tensor | None) -> None:
         if present is None or self.observed is True:
@@ -134,7 +143,7 @@ class StepTrace:
         if may_hold(broken):
             poison = term.log_weights.new_zeros(()).masked_fill(broken, math.nan)
             total = sum_plates(poison, self.layout)
-            self.potentials.append(term._replace(log_weights=total, observed=False, fault=fault))
+            self.add(term._replace(log_weights=total, observed=False, fault=fault))
 
     def results(self) -> Iterator[Tensor]:
         """Every tensor through which a gradient can enter the step."""
@@ -165,9 +174,12 @@ class StepTrace:
 
     def weigh(self, carried: Tensor) -> Tensor:
         """``carried`` plus this step's potentials, for the particles that are not yet at -inf."""
-        total = sum((potential.log_weights for potential in self.potentials), carried)
-        if is_readable(carried) and not math.isnan(total.sum().item()):
-            return total
-        for potential in self.potentials:
+        if is_readable(carried):
+            total = sum((potential.log_weights for potential in self.potentials), carried)
+            if not math.isnan(total.sum().item()):
+                return total
+        count, first = self._sum
+        carried = carried if first is None else add_to_living(carried, first)
+        for potential in self.potentials[count:]:
             carried = add_to_living(carried, potential.log_weights)
         return carried

@@ -1,5 +1,6 @@
 """The effect handler of a step. The only place that weighs sample sites."""
 
+import functools
 import math
 import threading
 from collections.abc import Iterator
@@ -140,7 +141,7 @@ class WeightMessenger(Messenger):
             self._add(name, fn, value, usable(-_weighed(log_density(fn, value), msg)), layout)
         if is_scored:
             score = gradient_only(site.log_density(unconstrained=False))
-            self.trace.potentials.append(Potential(name, fn, value, score, False))
+            self.trace.add(Potential(name, fn, value, score, False))
         msg["value"] = value.clone()  # the model may change it in place
 
     def _flag_broken_draw(self, name: str, msg: Any, site: Site, broken: list[Tensor]) -> None:
@@ -151,7 +152,8 @@ class WeightMessenger(Messenger):
         if broken and site.is_discounted and (shown := _whole_mask(msg)) is not True:
             self.trace.has_gaps = True
             broken = _broken_where_shown(site, shown, self.validate)
-        for mask in broken:
+        if broken:
+            mask = functools.reduce(torch.logical_or, broken)
             zero = torch.zeros_like(mask, dtype=value.dtype if value.is_floating_point() else None)
             self._add(name, fn, value, torch.where(mask, math.nan, zero), site.layout)
 
@@ -199,7 +201,7 @@ class WeightMessenger(Messenger):
             _warn_of_moving_edge(name, fn)
         total = shapes.sum_plates(self._cut(_weighed(density, msg)), self.layout)
         term = Potential(name, fn, value, total, True, shown)
-        self.trace.potentials.append(term)
+        self.trace.add(term)
         if is_factor:
             self._flag_invalid_factor(term, _weighed(density, msg))
         self.trace.has_gaps |= missing is not None or shown is not True
@@ -239,7 +241,7 @@ class WeightMessenger(Messenger):
         self, name: str, fn: Distribution, value: Tensor, density: Tensor, layout: Layout
     ) -> None:
         total = shapes.sum_plates(self._cut(density), layout)
-        self.trace.potentials.append(Potential(name, fn, value, total, False))
+        self.trace.add(Potential(name, fn, value, total, False))
 
     def _where(self, name: str) -> str:
         return f"site {name!r} at {self.step.label}"

@@ -13,7 +13,6 @@ from pyro_pfx.compiled import graphs, runner
 from pyro_pfx.compiled.counter_random import CounterRandom, step_keys
 
 from ..helpers import (
-    Counting,
     Mixed,
     Walk,
     assert_mean,
@@ -129,14 +128,14 @@ def test_whatever_the_step_reads_may_change(monkeypatch):
         assert len(graphs._kernels) == kernels
 
 
-class TensorCounter(Walk):
+class Remembering(Walk):
     def init(self, state):
         super().init(state)
-        self.t = torch.tensor(0.0)
+        self.seen = []
 
     def step(self, state, y):
-        self.t += 1
-        super().step(state, y - self.t)
+        super().step(state, y)
+        self.seen.append(y)
 
 
 def closure_counter():
@@ -158,19 +157,18 @@ def iterator():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (Counting, r"changes model\.t"),
-        (TensorCounter, r"changes model\.t"),
-        (closure_counter, "changes .*count"),
+        (Remembering, r"changes model\.seen.*\n.*test_compiled.py.*\n +self.seen.append"),
+        (closure_counter, r"changes .*count.*\n.*\n +count \+= 1"),
         (iterator, "shifts is an iterator"),
         (
             lambda: observing(lambda x: dist.Normal(x, 1.0 if x.mean() > 0 else 2.0)),
-            "tensor's value",
+            r"the step reads a tensor's value.*\n.*\n.*if x.mean\(\) > 0",
         ),
         (
             lambda: observing(lambda x: dist.Normal(torch.from_numpy(x.cpu().numpy()).to(x), 1.0)),
             "cannot be traced",
         ),
-        (lambda: observing(lambda x: dist.Normal(x + random.random(), 1.0)), "random"),
+        (lambda: observing(lambda x: dist.Normal(x + random.random(), 1.0)), r"random\.random"),
         (lambda: observing(lambda x: dist.Normal(x + np.random.rand(), 1.0)), "random"),
     ],
 )

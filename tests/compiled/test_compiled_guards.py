@@ -139,7 +139,12 @@ def test_a_trace_does_not_share_the_memory_of_its_first_model():
         (lambda model: pyro.get_param_store()["m"].item(), "would freeze it"),
         (lambda model: pyro.param("m").item(), "tensor's value"),
         (lambda model: 2 + 1e-30 * time.perf_counter_ns() * torch.ones(()), "changes by itself"),
-        (lambda model: 2 + 0 * dist.VonMises(0.0, 1.0).sample(), "torch cannot trace its own VonM"),
+        (
+            lambda model: (
+                2 + 0 * pyro.sample("a", dist.SineBivariateVonMises(*torch.rand(5))).sum()
+            ),
+            "pyro's SineBivariateVonMises.* cannot be traced.*the model only calls it",
+        ),
     ],
 )
 def test_what_would_be_frozen_runs_eagerly(read, cause):

@@ -33,7 +33,7 @@ def scanned(step, scan, inputs):
             return graphs.copies(step(*given))
 
     forms = graphs.signature(examples)
-    compiled = graphs.build(graphs.trace(traced, forms), forms, scan)
+    compiled = graphs.build(graphs.trace(traced, forms), scan)
     return compiled.kernel(compiled.complete(inputs)), scan.of_step(lambda xs: step(*xs))(inputs)
 
 
@@ -119,8 +119,8 @@ def test_only_unchanging_linear_algebra_leaves_the_loop():
     torch.testing.assert_close(*scanned(step, Scan(0, 1), inputs))
     examples = [inputs[0][0], inputs[1]]
     forms = graphs.signature(examples)
-    compiled = graphs.build(graphs.trace(step, forms), forms, Scan(0, 1))
-    (factor,) = compiled.invariants.compute(inputs[1])
+    compiled = graphs.build(graphs.trace(step, forms), Scan(0, 1))
+    (factor,) = compiled.invariants(inputs[1])
     torch.testing.assert_close(factor, torch.linalg.cholesky(inputs[1]))
 
 
@@ -169,14 +169,14 @@ REWRITTEN = {
 @pytest.mark.parametrize(
     "form", [lambda function: function, gradient_of], ids=["value", "gradient"]
 )
-@pytest.mark.parametrize("is_body", [False, True], ids=["split", "transposed"])
-def test_tuning_keeps_the_value(name, form, is_body, float64):
+@pytest.mark.parametrize("in_loop", [False, True], ids=["split", "transposed"])
+def test_tuning_keeps_the_value(name, form, in_loop, float64):
     inputs = torch.randn(20, 2, 3), torch.rand(3, 3).tril() + torch.eye(3), torch.randint(20, (20,))
     function = form(REWRITTEN[name])
     traced = make_fx(lambda *given: function(*given))(*inputs)
     pure = torch.func.functionalize(traced)
     module = make_fx(pure, select_decomp_table(), tracing_mode="fake")(*inputs)
-    tune(module, is_body)
+    tune(module, in_loop)
     torch.testing.assert_close(module(*inputs), function(*inputs))
 
 

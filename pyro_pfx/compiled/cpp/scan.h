@@ -1,7 +1,4 @@
-// The loop of scan.py in C++, around the step that Inductor writes below.
-
-// Frees its inputs, and hands over its outputs.
-void take_step(AtenTensorHandle* inputs, AtenTensorHandle* outputs);
+// The loop of scan.py in C++. It is built once, and serves every model.
 
 namespace pfx {
 
@@ -26,8 +23,11 @@ class Column {
   }
 
   AtenTensorHandle read(int64_t step) const {
-    return reinterpret_tensor_wrapper(
-        tensor, row_shape_.size(), row_shape_.data(), strides_.data() + 1, step * strides_[0]);
+    AtenTensorHandle row;
+    AOTI_TORCH_ERROR_CODE_CHECK(aoti_torch__reinterpret_tensor(
+        tensor, row_shape_.size(), row_shape_.data(), strides_.data() + 1, step * strides_[0],
+        &row));
+    return row;
   }
 
   void write(int64_t step, AtenTensorHandle row) {
@@ -47,53 +47,51 @@ class Column {
   int64_t row_bytes_;
 };
 
-// The first input, as inductor.py writes it.
-struct Header {
-  int64_t carried, columns, backwards, inputs, outputs;
+// As linking.py writes it. Two lists follow: the registers of the outputs, and the body.
+struct Program {
+  int64_t carried, columns, backwards, inputs, registers;
 };
+
+inline PyObject* scan(const Program& program, PyObject* capsules) {
+  const auto [carried, column_count, backwards, inputs, registers] = program;
+  const List outputs(reinterpret_cast<const int64_t*>(&program + 1)), body(outputs.end());
+  if (PyList_Size(capsules) != inputs) throw std::runtime_error("the wrong number of inputs");
+  Registers held(registers);
+  for (int64_t i = 0; i < inputs; i++) {
+    held[i].tensor = AtenTensorHandle(PyCapsule_GetPointer(PyList_GetItem(capsules, i), nullptr));
+  }
+  const int64_t length = held[carried].tensor.size(0);
+  std::vector<Column> columns, records;
+  for (int64_t i = 0; i < column_count; i++) columns.emplace_back(std::move(held[carried + i].tensor));
+
+  for (int64_t turn = 0; turn < length; turn++) {
+    const int64_t step = backwards ? length - 1 - turn : turn;
+    for (int64_t i = 0; i < column_count; i++) held[carried + i].tensor = columns[i].read(step);
+    held.run(body);
+    for (int64_t i = 0; i < carried; i++) held[i] = std::move(held[outputs[i]]);
+    for (int64_t i = carried; i < outputs.size(); i++) {
+      if (turn == 0) records.push_back(Column::like(held[outputs[i]].tensor, length));
+      records[i - carried].write(step, held[outputs[i]].tensor);
+    }
+    for (int64_t i = inputs; i < registers; i++) held[i] = {};
+  }
+  PyObject* results = PyList_New(outputs.size());
+  for (int64_t i = 0; results && i < outputs.size(); i++) {
+    auto& result = i < carried ? held[i].tensor : records[i - carried].tensor;
+    PyList_SetItem(results, i, PyCapsule_New(result.release(), nullptr, nullptr));
+  }
+  return results;
+}
 
 }  // namespace pfx
 
-void inductor_entry_impl(AtenTensorHandle* given, AtenTensorHandle* results) {
-  using namespace pfx;
-  const Header header = *data<Header>(RAIIAtenTensorHandle(given[0]));
-  const int64_t first_fixed = header.carried + header.columns;
-  auto held = steal_from_raw_handles_to_raii_handles(given + 1, header.inputs);
-  const int64_t length = held[header.carried].size(0);
-
-  std::vector<Column> columns, records;
-  for (int64_t i = header.carried; i < first_fixed; i++) columns.emplace_back(std::move(held[i]));
-  std::vector<AtenTensorHandle> inputs(header.inputs), outputs(header.outputs);
-  std::vector<const char*> carry_addresses(header.carried);
-  Buffers buffers;
-
-  for (int64_t turn = 0; turn < length; turn++) {
-    const int64_t step = header.backwards ? length - 1 - turn : turn;
-    for (int64_t i = 0; i < header.inputs; i++) {
-      inputs[i] = i < header.carried ? held[i].release()
-                  : i < first_fixed  ? columns[i - header.carried].read(step)
-                                     : share(held[i]);
-    }
-    take_step(inputs.data(), outputs.data());
-    auto made = steal_from_raw_handles_to_raii_handles(outputs.data(), header.outputs);
-    if (PyErr_Occurred() || PyErr_CheckSignals()) return;  // the caller raises it
-    if (turn == 0 && !std::all_of(made.begin(), made.end(), is_contiguous)) {
-      throw std::runtime_error("a compiled step returned a tensor that is not contiguous");
-    }
-
-    for (int64_t i = 0; i < header.carried; i++) {
-      held[i] = std::move(made[i]);
-      carry_addresses[i] = data(held[i]);
-    }
-    buffers.protect(carry_addresses);
-    for (int64_t i = header.carried; i < header.outputs; i++) {
-      if (turn == 0) records.push_back(Column::like(made[i], length));
-      records[i - header.carried].write(step, made[i]);
-    }
+// From a list of capsules that hold tensors to another.
+PFX_EXPORT PyObject* pfx_scan(const pfx::Program* program, PyObject* capsules) {
+  try {
+    return pfx::scan(*program, capsules);
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_RuntimeError, error.what());
+  } catch (const pfx::PythonError&) {
   }
-  for (int64_t i = 0; i < header.outputs; i++) {
-    results[i] = (i < header.carried ? held[i] : records[i - header.carried].tensor).release();
-  }
+  return nullptr;
 }
-
-#define aoti_torch_empty_strided(...) pfx::Buffers::active->allocate(__COUNTER__, __VA_ARGS__)

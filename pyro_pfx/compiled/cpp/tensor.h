@@ -1,6 +1,13 @@
 // Reads tensors through torch's stable C interface.
 
+#include <Python.h>
+#include <torch/csrc/inductor/aoti_runtime/utils.h>
+
+#include <algorithm>
+
 namespace pfx {
+
+using torch::aot_inductor::RAIIAtenTensorHandle;
 
 template <typename Result>
 Result ask(AOTITorchError (*question)(AtenTensorHandle, Result*), AtenTensorHandle tensor) {

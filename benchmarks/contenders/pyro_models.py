@@ -1,0 +1,72 @@
+"""The models that only the benchmark has, written as a user would write them."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from pyro_pfx.distributions import DiscretizedNormal, EulerMultinomial, GammaWhiteNoise
+
+from . import epidemics
+from .epidemics import DAY, DEATH_RATE, LONDON
+
+
+class Measles:
+    def __init__(self, first_counts: list[float]) -> None:
+        self.first_counts = first_counts
+
+    def init(self, state) -> None:
+        state["S"], state["E"], state["I"] = self.first_counts
+
+    def step(self, state, cases, time, population, birth_rate) -> None:
+        def exits(name: str, members: torch.Tensor, rate) -> tuple[torch.Tensor, ...]:
+            return pyro.sample(name, EulerMultinomial(members, [rate, DEATH_RATE], DAY)).unbind(-1)
+
+        contacts, newborn = epidemics.by_day(time, birth_rate)
+        susceptible, exposed, infectious = state["S"], state["E"], state["I"]
+        removed = torch.zeros_like(infectious)
+        for day in range(epidemics.DAYS):
+            noise = pyro.sample(f"noise_{day}", GammaWhiteNoise(LONDON["sigmaSE"], DAY)) / DAY
+            births = pyro.sample(f"births_{day}", dist.Poisson(newborn[day]))
+            pressure = (infectious + LONDON["iota"]) ** LONDON["alpha"] / population[day]
+            infected, lost_s = exits(f"from_S_{day}", susceptible, contacts[day] * pressure * noise)
+            ill, lost_e = exits(f"from_E_{day}", exposed, LONDON["sigma"])
+            recovered, lost_i = exits(f"from_I_{day}", infectious, LONDON["gamma"])
+            susceptible = susceptible + births - infected - lost_s
+            exposed = exposed + infected - ill - lost_e
+            infectious, removed = infectious + ill - recovered - lost_i, removed + recovered
+        state["S"], state["E"], state["I"] = susceptible, exposed, infectious
+        mean = LONDON["rho"] * removed
+        variance = mean * (1 - LONDON["rho"] + LONDON["psi"] ** 2 * mean)
+        pyro.sample("cases", DiscretizedNormal(mean, variance.sqrt()), obs=cases)
+
+
+class Oscillator:
+    """A noisy spring in the style of Pyro's example: it counts its steps, and names sites by them."""
+
+    def __init__(self) -> None:
+        self.turn = torch.tensor([[0.6, -0.8], [0.8, 0.6]])
+        self.noise, self.sensor = torch.tensor([0.5, 1.0]), torch.tensor(1.0)
+
+    def init(self, state) -> None:
+        self.t = 0
+        state["z"] = pyro.sample("z_init", dist.Delta(torch.tensor([1.0, 0.0]), event_dim=1))
+
+    def step(self, state, y=None) -> None:
+        self.t += 1
+        moved = dist.Normal(state["z"].matmul(self.turn), self.noise).to_event(1)
+        state["z"] = pyro.sample(f"z_{self.t}", moved)
+        pyro.sample(f"y_{self.t}", dist.Normal(state["z"][..., 0], self.sensor), obs=y)
+
+
+class OscillatorGuide:
+    def __init__(self, model: Oscillator) -> None:
+        self.model = model
+
+    def init(self, state) -> None:
+        self.t = 0
+        pyro.sample("z_init", dist.Delta(torch.tensor([1.0, 0.0]), event_dim=1))
+
+    def step(self, state, y=None) -> None:
+        self.t += 1
+        wider = dist.Normal(state["z"].matmul(self.model.turn), torch.tensor([0.7, 1.1]))
+        pyro.sample(f"z_{self.t}", wider.to_event(1))
