@@ -41,7 +41,7 @@ class Measles:
 
 
 class Oscillator:
-    """A noisy spring in the style of Pyro's example: it counts its steps, and names sites by them."""
+    """A noisy spring in the style of Pyro's example: it names its sites by a count."""
 
     def __init__(self) -> None:
         self.turn = torch.tensor([[0.6, -0.8], [0.8, 0.6]])

@@ -1,10 +1,12 @@
 """Compiles the pieces of a routine with Inductor, and joins them into a scan."""
 
+import functools
+import gc
 import logging
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -28,6 +30,7 @@ _CPU_OPTIONS = {
     "cpp.min_chunk_size": 2048,  # elements for each thread; fewer do not repay waking it
 }
 _LOOP_OPTIONS = {"unroll_reductions_threshold": 2}  # or each component's code is written out
+_LARGE = 1800  # operations, beyond which some speed is given up for a shorter build
 
 
 class _Source(NamedTuple):
@@ -40,17 +43,20 @@ def compile_scan(routine: Routine, pieces: list[Piece], scan: Scan) -> Kernel:
     """Needs a C++ compiler, or Triton for a GPU."""
     if not pieces[0].blanks[-1].is_cpu:
         return scan.of_step(routine.in_python([_compile(piece, _OPTIONS) for piece in pieces]))
-    linker = Linker()
-    longest_first = sorted(range(len(pieces)), key=lambda at: -len(pieces[at].module.graph.nodes))
-    with configured():
-        for done, number in enumerate(longest_first):
+    sizes = [len(piece.module.graph.nodes) for piece in pieces]
+    is_large = sum(sizes) > _LARGE
+    # Vectorising the last few elements of each loop takes a fifth of the time.
+    options = _OPTIONS | _CPU_OPTIONS | {"cpp.enable_loop_tail_vec": not is_large}
+    with configured(), _without_waste():
+        linker = Linker(is_large)
+        for done, number in enumerate(sorted(range(len(pieces)), key=lambda at: -sizes[at])):
             announce(f"writing C++, part {done + 1} of {len(pieces)}")
-            linker.add(number, _source_of(pieces[number]))
-    announce("building it")
-    return linker.finish(routine, scan)
+            linker.add(number, _source_of(pieces[number], options))
+        announce("building it")
+        return linker.finish(routine, scan)
 
 
-def _source_of(piece: Piece) -> str:
+def _source_of(piece: Piece, options: dict[str, Any]) -> str:
     """Inductor has no hook between writing C++ and building it, so its loader is replaced."""
     from torch._inductor.codecache import CppWrapperCodeCache
 
@@ -60,7 +66,7 @@ def _source_of(piece: Piece) -> str:
         is_ours = threading.get_ident() == thread
         return _Source(kwargs["main_code"]) if is_ours else load(*args, **kwargs)
 
-    options = _OPTIONS | _CPU_OPTIONS | (_LOOP_OPTIONS if piece.in_loop else {})
+    options = options | (_LOOP_OPTIONS if piece.in_loop else {})
     with patch.object(CppWrapperCodeCache, "load_pybinding", keep):
         source = _compile(piece, options).__globals__.get("inductor_entry")
     if not isinstance(source, _Source):
@@ -96,6 +102,21 @@ def _compile(piece: Piece, options: dict[str, Any]) -> Any:
     if len(inner) != 1 or inner[0][1] != len(blanks) or inner[0][0].mutated_inputs:
         raise RuntimeError("the graph changes its inputs")
     return inner[0][0].current_callable
+
+
+@contextmanager
+def _without_waste() -> Iterator[None]:
+    """A fifth of Inductor's time would go on the garbage collector, and on remaking one object."""
+    from torch._inductor.codegen import common
+
+    with ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        if handler := getattr(common, "DtypePropagationOpsHandler", None):
+            once = functools.cache(handler)
+            stack.enter_context(patch.object(common, "DtypePropagationOpsHandler", once))
+        yield
 
 
 @contextmanager

@@ -57,7 +57,7 @@ def blank_like(like: Tensor) -> Tensor:
 
 
 def _movable(graph: fx.Graph, fixed: set[fx.Node]) -> list[fx.Node]:
-    """The invariant calls of linear algebra, long stacks, and the items of those that return several."""
+    """Invariant linear algebra, the items of its results, and long stacks of invariant rows."""
     invariant, written, found = set(fixed), _written(graph), []
     for node in graph.nodes:
         if node.op in ("placeholder", "output") or is_random(node) or node in written:

@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -22,8 +23,11 @@ _SCAN = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object)
 class Linker:
     """Takes the pieces in turn, and builds the earlier ones while the later ones are written."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_large: bool) -> None:
         self._runtime = start_building(headers("tensor", "buffers", "registers", "scan"))
+        self._precompiled = _including(_INCLUDES) if is_large else None
+        if is_large:
+            start_building("", precompiled=self._precompiled)
         self._waiting: dict[int, str] = {}
         self._started: list[tuple[list[int], Library]] = []
         self._drawing: list[Library] = []
@@ -37,7 +41,7 @@ class Linker:
         if self._waiting:
             self._start()
         for library in self._drawing:
-            library().pfx_draw_with(samplers.library()().pfx_draw)
+            library().pfx_draw_with(samplers.entry_point())
         entries = {
             number: address(getattr(library(), f"pfx_piece{at}"))
             for numbers, library in self._started
@@ -57,18 +61,21 @@ class Linker:
     def _start(self) -> None:
         sources = list(self._waiting.values())
         together = "\n".join(sources)
-        included = dict.fromkeys([*_INCLUDES, *_INCLUDE.findall(together)])
         parts = [
-            *(f"#include <{name}>" for name in included),
+            _including([*_INCLUDES, *_INCLUDE.findall(together)]),
             headers("tensor", "buffers", "selection", "elementary", "masks", "request", "piece"),
             *(_adapted(text, at) for at, text in enumerate(sources)),
         ]
-        library = start_building("\n".join(parts))
+        library = start_building("\n".join(parts), precompiled=self._precompiled)
         self._started.append((list(self._waiting), library))
         if samplers.KERNEL in together:
             samplers.library()
             self._drawing.append(library)
         self._waiting = {}
+
+
+def _including(names: Iterable[str]) -> str:
+    return "".join(f"#include <{name}>\n" for name in dict.fromkeys(names))
 
 
 def _adapted(source: str, number: int) -> str:

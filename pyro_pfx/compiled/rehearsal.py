@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +37,9 @@ def rehearse(request: Request) -> Rehearsal | None:
     counters = [Counter(path, path in overwritten) for path in after]
     for path, value in after.items():
         old = value_at(roots, path)
-        if not can_count(value) or not (can_count(old) or old is ABSENT):
-            line = _line_of(request, before, lambda changes, at=path: changes.has_changed(at))  # type: ignore[misc]
+        is_new_attribute = old is ABSENT and hasattr(value_at(roots, path[:-1]), "__dict__")
+        if not can_count(value) or not (can_count(old) or is_new_attribute):
+            line = _line_of(request, before, partial(_Changes.has_changed, path=path))
             raise Uncompilable(
                 f"the step changes {describe(path)}, and compiled code can follow only `state` "
                 "and single numbers on the model",

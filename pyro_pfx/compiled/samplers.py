@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import unexpanded
-from .toolchain import Library, headers, start_building
+from .toolchain import Library, configured, headers, start_building
 
 KERNEL = "aoti_torch_pfx_draw"  # in cpp/piece.h
 
@@ -44,6 +44,16 @@ def library() -> Library:
     return start_building(headers("request", *(f"samplers/{name}" for name in _HEADERS)), *_FLAGS)
 
 
+@functools.cache
+def entry_point() -> Any:
+    try:
+        with configured():
+            return _ENTRY(("pfx_draw", library()()))
+    except Exception:
+        library.cache_clear()  # a compiler may yet be installed
+        raise
+
+
 def draw(family: Family, key: Tensor, dtype: torch.dtype, *parameters: Tensor) -> Tensor:
     """One draw for each element of the broadcast parameters. ``key`` is two int32 words."""
     shape = torch.broadcast_shapes(*(value.shape for value in parameters))
@@ -70,6 +80,6 @@ def run(family: int, key: Tensor, given: list[Tensor], *form: Any) -> Tensor:
     first, *others = (_Operand(x.data_ptr(), x.numel(), x.dtype == torch.float64) for x in tensors)
     rows = len(result) if result.dim() else 1
     request = _Request(family, key.data_ptr(), rows, first, tuple(others))
-    if not _ENTRY(("pfx_draw", library()()))(ctypes.byref(request)):
+    if not entry_point()(ctypes.byref(request)):
         raise RuntimeError("invalid probabilities in a draw")
     return result

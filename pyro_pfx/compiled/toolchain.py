@@ -1,5 +1,6 @@
 """Builds C++ with Inductor's compiler and cache, while Python goes on with other work."""
 
+import contextvars
 import ctypes
 import functools
 import sys
@@ -22,14 +23,18 @@ def headers(*names: str) -> str:
     return "\n".join((folder / f"{name}.h").read_text("utf-8") for name in names)
 
 
-def start_building(source: str, *flags: str) -> Library:
-    """``flags`` are for GCC and Clang."""
+def start_building(source: str, *flags: str, precompiled: str | None = None) -> Library:
+    """Wait for it within :func:`configured`. ``flags`` are for GCC and Clang.
+
+    ``precompiled`` repeats includes of ``source``, which are then read once for all builds. That
+    takes as long as reading them three times.
+    """
     source = f"#define PFX_EXPORT {_EXPORT}\n{source}"
     options = () if sys.platform == "win32" else ("-g0", *flags)
     builder = ThreadPoolExecutor(1)
     try:
-        with configured():
-            return _cache().load_async(source, submit_fn=builder.submit, extra_flags=options)
+        build = functools.partial(_cache(precompiled).load, source, extra_flags=options)
+        return builder.submit(contextvars.copy_context().run, build).result  # with torch's settings
     finally:
         builder.shutdown(wait=False)
 
@@ -39,11 +44,15 @@ def address(function: Any) -> int:
 
 
 @functools.cache
-def _cache() -> Any:
-    from torch._inductor.codecache import CppCodeCache
+def _cache(precompiled: str | None) -> Any:
+    from torch._inductor.codecache import CppCodeCache, write
 
-    flags = {"include_pytorch": True, "shared": True}
-    return type("Libraries", (CppCodeCache,), {"cpp_compile_command_flags": flags})
+    header = precompiled and write(precompiled, "h")[1]
+    members = {
+        "cpp_compile_command_flags": {"include_pytorch": True, "shared": True},
+        "_get_uncompiled_header": classmethod(lambda *_: header),
+    }
+    return type("Libraries", (CppCodeCache,), members)
 
 
 @contextmanager

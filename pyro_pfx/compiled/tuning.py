@@ -7,6 +7,7 @@ import torch
 from torch import fx
 
 from .components import WIDEST, split_components
+from .dataflow import packed
 from .operators import ours
 from .samplers import Family
 from .transposition import put_components_first
@@ -33,8 +34,21 @@ def tune(module: fx.GraphModule, in_loop: bool = False) -> None:
     _store_costly_results(module.graph)
     _test_by_comparing(module.graph)
     _take_fractions_by_flooring(module.graph)
+    _keep_outputs_contiguous(module.graph)
     module.graph.eliminate_dead_code()
     module.recompile()
+
+
+def _keep_outputs_contiguous(graph: fx.Graph) -> None:
+    """The copies that saw to that have been dropped, and the rewrites may change layouts."""
+
+    def copy(value: fx.Node) -> fx.Node:
+        copied = packed(graph, value, layout=None)
+        copied.meta = dict(value.meta)
+        return copied
+
+    with graph.inserting_before(output := graph.output_node()):
+        output.args = fx.node.map_arg(output.args, copy)
 
 
 def _add_rows_natively(graph: fx.Graph) -> None:

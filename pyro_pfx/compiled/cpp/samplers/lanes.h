@@ -119,16 +119,16 @@ PFX_INLINE Real log(Real x) {
   return n * kLn2High + (twice_artanh((m - 1) / (m + 1)) + n * kLn2Low);
 }
 
-// For x up to 709. It does not go below e^-708.
+// For x up to 709. Below -708 it is 0.
 PFX_INLINE Real exp(Real x) {
-  x = larger(x, -708);
   const Real shifted = x * 1.4426950408889634 + kShifter, n = shifted - kShifter;
   const Real r = x - n * kLn2High - n * kLn2Low, square = r * r;
   const Real even =
       polynomial(square, 1 / 479001600., 1 / 3628800., 1 / 40320., 1 / 720., 1 / 24., .5);
   const Real odd =
       polynomial(square, 1 / 6227020800., 1 / 39916800., 1 / 362880., 1 / 5040., 1 / 120., 1 / 6.);
-  return (1 + (r + square * (even + r * odd))) * Real((Bits(shifted) + 1023) << 52);
+  const Real power = Real((Bits(shifted) + 1023) << 52);
+  return x < -708 ? all(0) : (1 + (r + square * (even + r * odd))) * power;
 }
 
 // sin(πx), for |x| up to 1/2.
