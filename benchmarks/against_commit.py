@@ -11,8 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from .contenders.problem import PROCESS_SCALE, Problem
-from .peers import measure, processes, simulate
-from .timing import print_table
+from .peers import measure, observations
+from .timing import print_table, processes
 
 ROOT = Path(__file__).parents[1]
 WAYS = ("pyro_pfx", "eager", "online")
@@ -42,7 +42,9 @@ def main() -> None:
     command = ["git", "archive", "--end-of-options", options.commit, "pyro_pfx"]
     archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
     with processes(["data"]) as workers:
-        data = {name: workers["data"].submit(simulate, name).result() for name in options.models}
+        data = {
+            name: workers["data"].submit(observations, name).result() for name in options.models
+        }
     kinds = {
         "100": {"particles": 100},
         "1,000": {"particles": 1000},

@@ -7,22 +7,23 @@ starts with an empty compiler cache.
 import argparse
 import importlib
 import math
-import multiprocessing
 import os
 import statistics
 import tempfile
-from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from . import compiling
+from .contenders import epidemics
 from .contenders.problem import PROCESS_SCALE, Problem
-from .timing import peak_megabytes, print_table, seconds
+from .timing import peak_megabytes, print_table, processes, seconds
 
-OURS = ("pyro_pfx", "eager", "online")
-LIBRARIES = (*OURS, "pyro", "particles", "smcx", "cuthbert")
+OURS = ("pyro_pfx", "eager", "online", "compiled_online")
+LIBRARIES = (*OURS[:3], "pyro", "particles", "smcx", "cuthbert")
+TWO_YEARS = 104  # weeks of measles, where all 730 would keep the peers for minutes
+PARTS = ("gaussian", "epidemics", "oscillator", "compiling")
 BATCHED = DIFFERENTIABLE = ("pyro_pfx", "eager", "smcx", "cuthbert")
 
 
@@ -75,22 +76,21 @@ def measure(
     return results
 
 
-def simulate(name: str) -> np.ndarray:
+def observations(name: str) -> np.ndarray:
     import torch
 
     import pyro_pfx as pfx
 
     from .contenders.with_pyro_pfx import covariates, make_model
 
-    model = make_model(name, torch.tensor(PROCESS_SCALE[name]))
+    if name == "influenza":
+        return pfx.models.boarding_school()[1].numpy()
+    if name == "measles":
+        from .contenders.with_pypomp import london_rows
+
+        return london_rows()
+    model = make_model(name, torch.tensor(PROCESS_SCALE.get(name, 1.0)))
     return pfx.simulate(model, *covariates(name, 200), steps=200, seed=0)["y"].numpy()
-
-
-@contextmanager
-def processes(names: Iterable[str]) -> Iterator[dict[str, ProcessPoolExecutor]]:
-    with ExitStack() as stack:
-        context = multiprocessing.get_context("spawn")
-        yield {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
 
 
 def check_agreement(problem: Problem, results: dict[str, Measured]) -> float:
@@ -112,7 +112,7 @@ def check_agreement(problem: Problem, results: dict[str, Measured]) -> float:
 
 
 def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]]) -> None:
-    speed, cost = [], []
+    speed, cost, likelihoods = [], [], []
     for problems in groups:
         with processes(libraries) as workers:
             measured = [measure(workers, problem) for problem in problems]
@@ -125,6 +125,7 @@ def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]])
                 cells += [f"{times['pyro'] / times[name]:.1f}" for name in ("eager", "online")]
             gap = f"{check_agreement(problem, results):.1f}"
             speed.append([problem.model, f"{problem.particles:,}", *cells, gap])
+            likelihoods.append([*speed[-1][:2], *map(_mean_and_error, results.values())])
         last = measured[-1].values()
         cost.append(
             [problems[0].model, *(f"{m.megabytes:,.0f} MB, {m.cold_seconds:.1f} s" for m in last)]
@@ -139,10 +140,31 @@ def compare(title: str, libraries: tuple[str, ...], groups: list[list[Problem]])
     print_table(
         f"{title}: peak memory and compile time at the largest size", ["model", *libraries], cost
     )
+    if "pypomp" in libraries:
+        print_table(
+            f"{title}: mean log-likelihood", ["model", "particles", *libraries], likelihoods
+        )
+
+
+def _mean_and_error(measured: Measured) -> str:
+    values = np.array(measured.log_likelihoods)
+    return f"{values.mean():,.1f} ± {values.std(ddof=1) / len(values) ** 0.5:.1f}"
+
+
+def compare_gaussian(data: dict[str, np.ndarray], sizes: list[int], forward_only: bool) -> None:
+    def problem(name: str, size: int, **kind) -> Problem:
+        return Problem(name, data[name][: max(10, min(200, 4 * 10**6 // size))], size, **kind)
+
+    compare("Forward", LIBRARIES, [[problem(name, n) for n in sizes] for name in data])
+    if not forward_only:
+        compare("A batch of 256", BATCHED, [[problem(name, 100, batch=256)] for name in data])
+        backward = [[problem(name, n, gradient=True) for n in (1000, 100_000)] for name in data]
+        compare("Forward and backward", DIFFERENTIABLE, backward)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--models", nargs="+", default=list(PROCESS_SCALE), choices=PROCESS_SCALE)
     parser.add_argument(
         "--sizes", nargs="+", type=int, default=[10**power for power in range(2, 7)]
@@ -150,16 +172,23 @@ def main() -> None:
     parser.add_argument("--forward-only", action="store_true")
     options = parser.parse_args()
     with processes(["data"]) as workers:
-        data = {name: workers["data"].submit(simulate, name).result() for name in options.models}
+        names = (*options.models, *epidemics.NAMES, "oscillator")
+        data = {name: workers["data"].submit(observations, name).result() for name in names}
 
-    def problem(name: str, size: int, **kind) -> Problem:
-        return Problem(name, data[name][: max(10, min(200, 4 * 10**6 // size))], size, **kind)
+    def problem(name: str, size: int) -> Problem:
+        return Problem(name, data[name][: None if size <= 1000 else TWO_YEARS], size)
 
-    compare("Forward", LIBRARIES, [[problem(name, n) for n in options.sizes] for name in data])
-    if not options.forward_only:
-        compare("A batch of 256", BATCHED, [[problem(name, 100, batch=256)] for name in data])
-        backward = [[problem(name, n, gradient=True) for n in (1000, 100_000)] for name in data]
-        compare("Forward and backward", DIFFERENTIABLE, backward)
+    if "epidemics" in options.parts:
+        groups = [[problem(name, n) for n in (100, 1000, 10_000)] for name in epidemics.NAMES]
+        compare("Epidemics", ("pyro_pfx", "eager", "pypomp", "numpy"), groups)
+    if "oscillator" in options.parts:
+        sizes = [Problem("oscillator", data["oscillator"], n) for n in (1000, 10_000)]
+        compare("A counter and a guide", (*OURS, "pyro"), [sizes])
+    if "gaussian" in options.parts:
+        chosen = {name: data[name] for name in options.models}
+        compare_gaussian(chosen, options.sizes, options.forward_only)
+    if "compiling" in options.parts:
+        compiling.report([problem(name, compiling.PARTICLES) for name in epidemics.NAMES])
 
 
 if __name__ == "__main__":

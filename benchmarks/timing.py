@@ -1,9 +1,12 @@
 """Measuring and printing, shared by the benchmarks."""
 
+import multiprocessing
 import resource
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 
@@ -19,6 +22,13 @@ def medians(*works: Callable[[], Any], repeats: int = 7) -> list[float]:
         work()
     rounds = [[seconds(work) for work in works] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+@contextmanager
+def processes(names: Iterable[str]) -> Iterator[dict[str, ProcessPoolExecutor]]:
+    with ExitStack() as stack:
+        context = multiprocessing.get_context("spawn")
+        yield {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
 
 
 def peak_megabytes() -> float:

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyro_pfx.distributions import DiscretizedNormal, EulerMultinomial, GammaWhiteNoise
+from pyro_pfx import distributions as extra  # whose names an earlier commit may lack
 
 from . import epidemics
 from .epidemics import DAY, DEATH_RATE, LONDON
@@ -19,13 +19,14 @@ class Measles:
 
     def step(self, state, cases, time, population, birth_rate) -> None:
         def exits(name: str, members: torch.Tensor, rate) -> tuple[torch.Tensor, ...]:
-            return pyro.sample(name, EulerMultinomial(members, [rate, DEATH_RATE], DAY)).unbind(-1)
+            leaving = extra.EulerMultinomial(members, [rate, DEATH_RATE], DAY)
+            return pyro.sample(name, leaving).unbind(-1)
 
         contacts, newborn = epidemics.by_day(time, birth_rate)
         susceptible, exposed, infectious = state["S"], state["E"], state["I"]
         removed = torch.zeros_like(infectious)
         for day in range(epidemics.DAYS):
-            noise = pyro.sample(f"noise_{day}", GammaWhiteNoise(LONDON["sigmaSE"], DAY)) / DAY
+            noise = pyro.sample(f"noise_{day}", extra.GammaWhiteNoise(LONDON["sigmaSE"], DAY)) / DAY
             births = pyro.sample(f"births_{day}", dist.Poisson(newborn[day]))
             pressure = (infectious + LONDON["iota"]) ** LONDON["alpha"] / population[day]
             infected, lost_s = exits(f"from_S_{day}", susceptible, contacts[day] * pressure * noise)
@@ -37,7 +38,7 @@ class Measles:
         state["S"], state["E"], state["I"] = susceptible, exposed, infectious
         mean = LONDON["rho"] * removed
         variance = mean * (1 - LONDON["rho"] + LONDON["psi"] ** 2 * mean)
-        pyro.sample("cases", DiscretizedNormal(mean, variance.sqrt()), obs=cases)
+        pyro.sample("cases", extra.DiscretizedNormal(mean, variance.sqrt()), obs=cases)
 
 
 class Oscillator:

@@ -18,8 +18,9 @@ _COMPARTMENTS = ("S", "I", "B")
 _PARAMETERS = ("contact", "confinement", "recovery", "reporting")
 
 
-def _measles() -> pypomp.Pomp:
-    return pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(epidemics.LONDON), "001")
+def _measles(years: int = 14) -> pypomp.Pomp:
+    estimates = pypomp.PompParameters(epidemics.LONDON)
+    return pypomp.models.UKMeasles.pomp("London", estimates, "001", last_year=1949 + years)
 
 
 def london_rows() -> np.ndarray:
@@ -63,7 +64,9 @@ def _influenza(in_bed: np.ndarray) -> pypomp.Pomp:
 
 
 def build(problem: Problem) -> Callable[[int], float]:
-    model = _measles() if problem.model == "measles" else _influenza(problem.observations)
+    rows = problem.observations
+    model = _measles(round(len(rows) / 52.18)) if problem.model == "measles" else _influenza(rows)
+    assert len(model.ys) == len(rows)
 
     def run(seed: int) -> float:
         model.pfilter(problem.particles, key=jax.random.key(seed))

@@ -1,6 +1,9 @@
 import collections
 import math
 import random
+import re
+import sys
+import time
 
 import numpy as np
 import pyro
@@ -11,6 +14,7 @@ import torch
 import pyro_pfx as pfx
 from pyro_pfx.compiled import graphs, runner
 from pyro_pfx.compiled.counter_random import CounterRandom, step_keys
+from pyro_pfx.core import progress
 
 from ..helpers import (
     Mixed,
@@ -341,3 +345,22 @@ def test_custom_gradients_are_kept_and_unused_parameters_get_none():
     assert used.grad.item() == pytest.approx(1) and unused.grad is None
     with pytest.warns(UserWarning, match="custom autograd function"):
         run(Reader(lambda model: StraightThrough.apply(used)), differentiable=True)
+
+
+@pytest.mark.parametrize("is_watched", [True, False])
+def test_compiling_shows_its_progress_to_a_terminal(is_watched, monkeypatch, capsys):
+    build = graphs.compile_scan
+
+    def slowly(*given):
+        progress.announce("the last stage")
+        time.sleep(0.8)
+        return build(*given)
+
+    monkeypatch.setattr(graphs, "compile_scan", slowly)
+    monkeypatch.setattr(progress, "_DELAY", 0.1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_watched)
+    run(Walk())
+    assert (
+        bool(re.search(r"compiling: 00:\d\d, the last stage", capsys.readouterr().err))
+        == is_watched
+    )
