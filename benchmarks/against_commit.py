@@ -54,9 +54,9 @@ def main() -> None:
     }
 
     def rows(earlier: str):
-        for name, observations in data.items():
+        for name, series in data.items():
             problems = [
-                Problem(name, observations[: 4 * 10**6 // kind["particles"]], **kind)
+                Problem(name, series[: 4 * 10**6 // kind["particles"]], **kind)
                 for kind in kinds.values()
             ]
             for way in options.ways:

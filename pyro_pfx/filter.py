@@ -19,7 +19,7 @@ from .engine import checkpoint
 from .engine.driver import Compiler, Driver
 from .engine.engine import Engine, Settings
 from .engine.supervision import new_key
-from .program.columns import read_row, read_series
+from .program.columns import explain_table, read_row, read_series
 from .program.inputs import Row, Series
 from .program.program import Program
 from .program.state import Layout, State
@@ -182,7 +182,11 @@ class SMCFilter:
 
         One row of a table, or a dictionary, may stand for the arguments that its labels name.
         """
-        self._driver.step(engine_of(self), read_row(self.model, args, kwargs))
+        try:
+            self._driver.step_by_either(engine_of(self), read_row(self.model, args, kwargs))
+        except Exception as error:
+            explain_table(error, self.model, args, is_row=True)
+            raise
 
     def run(
         self,
@@ -196,7 +200,11 @@ class SMCFilter:
         A DataFrame or a dictionary may stand for the series that its columns name. A model that
         takes no series needs the number of ``steps``.
         """
-        return run_series(self, read_series(self.model, series, named_series, steps), init_args)
+        try:
+            return run_series(self, read_series(self.model, series, named_series, steps), init_args)
+        except Exception as error:
+            explain_table(error, self.model, series, is_row=False)
+            raise
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted particles of each state key, as distributions."""

@@ -70,14 +70,14 @@ class Fingerprint(Snapshot):
             if differs and not any(path[: len(cache)] == cache for cache in self._caches):
                 yield path
 
-    def texts(self) -> Iterator[str]:
-        """The strings met, as values, keys, attributes or literals, except those of an ``init``."""
+    def texts(self) -> Iterator[tuple[str, bool]]:
+        """The strings met, and whether each is a literal. Those of an ``init`` are left out."""
         for path, value in self.values:
-            yield from (part for part in path[-2:] if isinstance(part, str))
+            yield from ((part, False) for part in path[-2:] if isinstance(part, str))
             if isinstance(value, CodeType) and value.co_name not in ("init", "__init__"):
-                yield from _literals(value.co_consts)
+                yield from ((text, True) for text in _literals(value.co_consts))
             elif isinstance(value, str) and value[:1] in "'\"":
-                yield value[1:-1]
+                yield value[1:-1], False
 
     def put(self, path: Path, value: Any) -> None:
         """Replace what was met at ``path``, if it can be replaced."""

@@ -10,36 +10,47 @@ from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
+from torch import Tensor
+
 from ..program.program import Step
 from ..program.weighing import WeightMessenger
+from .doubts import doubt
 from .reasons import Uncompilable, users_line
 
 _FIRST_MARK = 7_391_046_285_000_000  # digits, so that "%d" can write one too
 _MARK = re.compile(str(_FIRST_MARK)[:10] + r"\d{6}")
+_COUNT = r"\s*-?\d[\d.]*"
 _active: "Labels | None" = None
 
 
-def written(text: str) -> str:
+def written(text: str, value: Tensor) -> str:
     """What to write for a traced number that now reads as ``text``."""
-    return text if _active is None else _active.mark(text)
+    return text if _active is None else _active.mark(text, value)
 
 
 class Labels:
     def __init__(self) -> None:
-        self._texts: dict[str, str] = {}
+        self._marks: dict[str, tuple[str, Tensor]] = {}
         self._astray: dict[str, str | None] = {}  # and where each was written
-        self._patterns: dict[str, str | None] = {}
+        self._templates: dict[tuple[str, ...], str | None] = {}  # the text around the marks
+        self._counts: dict[str, list[Tensor]] = {}  # in each name, when it was first met
 
-    def mark(self, text: str) -> str:
-        mark = str(_FIRST_MARK + len(self._texts))
-        self._texts[mark], self._astray[mark] = text, users_line()
+    def mark(self, text: str, value: Tensor) -> str:
+        mark = str(_FIRST_MARK + len(self._marks))
+        self._marks[mark], self._astray[mark] = (text, value), users_line()
         return mark
 
     def _resolve(self, name: str) -> str:
-        for mark in _MARK.findall(name):
-            pattern = r"\s*-?[\d.]+".join(map(re.escape, _MARK.split(name)))
-            self._patterns.setdefault(pattern, self._astray.pop(mark, None))
-        return _MARK.sub(lambda found: self._texts[found[0]], name)
+        marks = _MARK.findall(name)
+        for mark in marks:
+            self._templates.setdefault(tuple(_MARK.split(name)), self._astray.pop(mark, None))
+        name = _MARK.sub(lambda found: self._marks[found[0]][0], name)
+        # A guide's name and the model's may agree in this step, and not in a later one.
+        counts = [self._marks[mark][1] for mark in marks]
+        for count, first in zip(counts, self._counts.setdefault(name, counts), strict=False):
+            if count is not first:
+                doubt((count != first).any())
+        return name
 
     @contextmanager
     def marking(self) -> Iterator[None]:
@@ -59,12 +70,16 @@ class Labels:
         finally:
             _active = before
 
-    def check(self, texts: Iterable[str]) -> None:
-        """``texts`` are all that the step could compare a name with."""
+    def check(self, texts: Iterable[tuple[str, bool]]) -> None:
+        """``texts`` are all that the step could compare a name with, and which are literals."""
         for line in self._astray.values():
             raise Uncompilable("the step writes a count into text that names no site", line)
-        for text in texts if self._patterns else ():
-            for pattern, line in self._patterns.items():
-                if re.fullmatch(pattern, text):
-                    cause = f"a count names a site, and the step may look that name up as {text!r}"
+        for text, is_literal in texts if self._templates else ():
+            for parts, line in self._templates.items():
+                is_name = re.fullmatch(_COUNT.join(map(re.escape, parts)), text)
+                counts = re.findall(_COUNT, text) if is_literal else ()
+                if is_name or any(text in count.join(parts) for count in counts):
+                    cause = (
+                        f"a count names a site, and the step may compare that name with {text!r}"
+                    )
                     raise Uncompilable(cause, line)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.internals import version
+from .doubts import doubt
 from .fingerprint import Fingerprint
-from .numbers import Number
+from .numbers import Number, part_of
 from .reasons import Uncompilable, users_line
 
 
@@ -20,13 +21,11 @@ class Lookups(TorchFunctionMode):
 
     Attributes:
         found: The results, which are data as much as what they were taken from.
-        strays: For each index, whether it was out of range. The nearest row then stands in.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.found: list[Tensor] = []
-        self.strays: list[Tensor] = []
         self._views: list[tuple[Tensor, int, str | None]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -38,7 +37,7 @@ class Lookups(TorchFunctionMode):
             if _is_traced(part):
                 dim, place = _dimension(index, at), part.value if type(part) is Number else part
                 size = value.shape[dim]
-                self.strays.append((place < -size) | (place >= size))
+                doubt((place < -size) | (place >= size))
                 place = torch.where(place < 0, place + size, place).clamp(0, size - 1)
                 value, index[at] = value.index_select(dim, place.reshape(1)), 0
         self.found.append(result := value[tuple(index)])
@@ -83,19 +82,17 @@ def indexable(model: Fingerprint, like: Tensor, kept: Any) -> Iterator[None]:
         if isinstance(data[0], Tensor):
             return torch.stack(list(data))[index]
         array = np.array(data)
-        if array.dtype.kind not in "iuf":
-            raise Uncompilable("a count indexes something that holds more than numbers")
-        value = torch.tensor(array, device=like.device)[index]
-        if not value.dim():
-            return Number(value.double() if value.is_floating_point() else value.long(), like.dtype)
-        is_python = value.is_floating_point() and not isinstance(data, np.ndarray)
-        return value.to(like.dtype) if is_python else value
+        if array.dtype.kind not in "bif":
+            raise Uncompilable(f"a count indexes a list or an array of {array.dtype}")
+        kind = np.ndarray if isinstance(data, np.ndarray) else type(data[0])
+        kind = getattr(kind, "stands_for", kind)
+        return part_of(torch.tensor(array, device=like.device)[index], like.dtype, kind)
 
     def extended(kind: Any) -> type:
         def get(self: Any, index: Any) -> Any:
             return look_up(self, index) if _is_traced(index) else kind.__getitem__(self, index)
 
-        return type(kind.__name__, (kind,), {"__getitem__": get})
+        return type(kind.__name__, (kind,), {"__getitem__": get, "stands_for": kind})
 
     kinds = {kind: extended(kind) for kind in (list, tuple, np.ndarray)}
     replaced = [

@@ -57,7 +57,7 @@ def transcript_of(
                 lines, trace = transcribe(step, parents, log_weights, inputs, plan.draws)
             finally:
                 step.before.restore()
-    except Exception:
+    except (Exception, Uncompilable):
         return None
     finally:
         model.restore()

@@ -23,15 +23,18 @@ _TRACING = (
 _READS_DATA = ("DataDependentOutputException", "DynamicOutputShapeException")
 
 
-class Uncompilable(Exception):
-    """Says why a step has to run eagerly, and at which of the user's lines if that is known."""
+class Uncompilable(BaseException):
+    """Says why a step has to run eagerly, and at which of the user's lines if that is known.
+
+    It is no ``Exception``, so that a model's own ``except`` does not take it and go another way.
+    """
 
     def __init__(self, cause: str, line: str | None = None) -> None:
         super().__init__(cause)
         self.line = line
 
 
-def explain(error: Exception, model: Any) -> Uncompilable:
+def explain(error: BaseException, model: Any) -> Uncompilable:
     """With the user's line at which ``error`` arose, or else that at which the step begins."""
     frames = list(traceback.walk_tb(error.__traceback__))
     last = _last_of_user(frames)

@@ -83,7 +83,7 @@ def _describe(node: fx.Node, operand: int | None, flow: Dataflow) -> Any:
     args: list[Any] = list(node.args)
     if operand is not None and not (node.target is aten.select.int and node in flow.written):
         args[operand] = type(args[operand])
-    return node.target, repr(fx.node.map_arg((args, node.kwargs), form))
+    return node.target, form(node), repr(fx.node.map_arg((args, node.kwargs), form))
 
 
 def _candidates(words: np.ndarray, text: str, flow: Dataflow) -> Iterator[tuple[int, int]]:

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..core.tensors import holds
 from . import trees
 from .counter_random import CounterRandom
+from .doubts import noting
 from .graphs import copies
 from .operators import ours
 
@@ -17,7 +18,7 @@ def repeat_purely(random: CounterRandom, turn: Any, carried: Any, goes_on: Any) 
     key, first = random.new_key(), goes_on(carried).any()
 
     def take_turn(number: Tensor, *given: Tensor) -> list[Tensor]:
-        with random.branch(key, number):
+        with random.branch(key, number), noting(None):  # no doubt may leave a turn
             result = turn(trees.unflatten(given, structure))
         following, found = trees.flatten(result)
         if found != structure or list(map(_form, following)) != list(map(_form, given)):

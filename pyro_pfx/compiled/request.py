@@ -24,6 +24,7 @@ from ..program.program import Step
 from . import trees
 from .counter_random import CounterRandom
 from .counters import Counter, Uncounted, as_tensor, can_count, value_at, written_numbers
+from .doubts import noting
 from .fingerprint import Fingerprint
 from .graphs import copies, signature
 from .labels import Labels, written
@@ -36,6 +37,7 @@ from .scan import Scan
 
 _READINGS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"})
 REPEATED = ("evaluations", None)  # the column of those in loops, which vary by step
+DOUBTFUL = ("doubtful", None)  # that of the steps which have to be taken eagerly
 UNKNOWN_TENSOR = (
     "the step reads a tensor that is not an argument, an attribute, a closure, a global "
     "or a pyro.param, and compiled code would freeze it"
@@ -119,11 +121,10 @@ class _Substitution(TorchFunctionMode):
     def __init__(self, by_identity: dict[int, Tensor], is_tracing: bool) -> None:
         super().__init__()
         self._by_identity, self._is_tracing = by_identity, is_tracing
-        self._named: list[Tensor] = []
 
     def swap(self, value: Any) -> Any:
-        if type(value) in (list, tuple) or type(value).__base__ is list:
-            return (tuple if type(value) is tuple else list)(map(self.swap, value))
+        if (kind := getattr(type(value), "stands_for", type(value))) in (list, tuple):
+            return kind(map(self.swap, value))
         return unwrap(self._by_identity.get(id(value), value))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -131,8 +132,7 @@ class _Substitution(TorchFunctionMode):
         if self._is_tracing and name in _READINGS and type(args[0]) in (Tensor, torch.nn.Parameter):
             raise Uncompilable(UNKNOWN_TENSOR)
         if self._is_tracing and name == "__format__":
-            self._named.append(args[0])  # so that no other gets its id
-            return written(str(id(args[0])))
+            return written("0", args[0])
         return func(*args, **{key: self.swap(value) for key, value in (kwargs or {}).items()})
 
 
@@ -149,7 +149,7 @@ def take_purely(
         if counter.in_place:
             substitutes[id(follow(request.roots, counter.path))] = count
     substitution = _Substitution(substitutes, is_tracing=type(key) is not Tensor)
-    labels, lookups = Labels(), Lookups()
+    labels, lookups, doubts = Labels(), Lookups(), list[Tensor]()
     try:
         with (
             without_shortcuts(),
@@ -162,6 +162,7 @@ def take_purely(
             substitution,
             Parameters(values),
             labels.marking(),
+            noting(doubts),
             request.with_counts(before, counts),
         ):
             step = request.new_step(row)
@@ -179,13 +180,9 @@ def take_purely(
     lookups.check()
     if signature(following) != signature(carry):
         raise Uncompilable("a count changes the shapes or precisions of what the step keeps")
-    # A step with an index out of range counts as failed, and so is taken again eagerly.
-    increment = functools.reduce(_failed_if, lookups.strays, info.log_increment)
-    return [*following, increment, *record.values()], info, record
-
-
-def _failed_if(increment: Tensor, fails: Tensor) -> Tensor:
-    return increment.masked_fill(fails, torch.nan)
+    if doubts:
+        record[DOUBTFUL] = functools.reduce(torch.logical_or, doubts)
+    return [*following, info.log_increment, *record.values()], info, record
 
 
 def _check_writes(paths: list[Any], before: Fingerprint) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..core.origins import warn
 from ..core.progress import stopwatch
+from ..core.tensors import holds
 from ..distributions.validation import wants_validation
 from ..engine.carry import Carry
 from ..engine.engine import Engine
@@ -27,7 +28,7 @@ from .numbers import Number
 from .plan import Plan, make_plan, transcript_of
 from .reasons import Uncompilable, explain
 from .rehearsal import Rehearsal, rehearse
-from .request import REPEATED, Request, flatten, unflatten
+from .request import DOUBTFUL, REPEATED, Request, flatten, unflatten
 
 _BLOCK_STEPS = 1024
 _BLOCK_PARTICLES = 2**24  # particle-steps between checks for a failure
@@ -90,7 +91,7 @@ class Compiler:
 
     def _take(
         self, engine: Engine, block: Block, held: Any, columns: Any, length: int, first: Row
-    ) -> tuple[Carry, Record]:
+    ) -> tuple[Carry, Record] | None:
         plan, request, _ = block
         carry, carried, device = request.start, len(request.carry), request.carry[0].device
         while True:
@@ -107,6 +108,11 @@ class Compiler:
                     continue
                 # The eager step names the cause, or finds that only dead particles are to blame.
                 outputs = plan.forward.scan.of_step(partial(block.eager_step, 0))(inputs)
+            if (sure := _steps_beyond_doubt(plan, outputs, length)) < length:
+                if sure == 0:
+                    return None
+                length, columns = sure, [column[:sure] for column in columns]
+                continue
             failed = engine.settings.failures(outputs[carried])
             if failed is None:
                 return _result(block, outputs, length)
@@ -141,8 +147,6 @@ class Compiler:
             )
         try:
             rehearsed = rehearse(request)
-        except Uncompilable:
-            raise
         except Exception:
             return None  # the eager step raises the model's own error, with everything undone
         if rehearsed is None:
@@ -184,7 +188,7 @@ def _new_plan(request: Request, model: Fingerprint, form: Any, rehearsed: Rehear
         plan = _plans[key] = make_plan(request, parameters)
     except Uncounted as more:
         return _new_plan(request, model, form, Rehearsal(parameters, counters + more.counters))
-    except Exception as error:
+    except (Exception, Uncompilable) as error:
         reason = explain(error, request.engine.program.model)
         _plans[key] = str(reason), reason.line
         raise reason from error
@@ -248,6 +252,13 @@ def _request(
     return Request(engine, start, make_row, engine.roots | others, structure, carry, row)
 
 
+def _steps_beyond_doubt(plan: Plan, outputs: Any, length: int) -> int:
+    if DOUBTFUL not in plan.columns:
+        return length
+    doubtful = outputs[plan.forward.scan.carried + 1 + plan.columns.index(DOUBTFUL)]
+    return int(doubtful.int().argmax()) if holds(doubtful) else length
+
+
 def _result(block: Block, outputs: Any, length: int) -> tuple[Carry, Record]:
     plan, request, model = block
     start, carried = request.start, len(request.carry)
@@ -260,6 +271,7 @@ def _result(block: Block, outputs: Any, length: int) -> tuple[Carry, Record]:
         total = start.log_likelihood + outputs[carried][0]
     else:  # summed in order, so that the result does not depend on where the blocks end
         total = torch.cat([start.log_likelihood[None], outputs[carried].double()]).cumsum(0)[-1]
+    records.pop(DOUBTFUL, None)
     diagnostics = {name: rows[-1] for (of, name), rows in records.items() if of == "diagnostics"}
     population = unflatten(outputs[:carried], request.structure)
     repeated = int(records.pop(REPEATED).sum()) if REPEATED in records else 0

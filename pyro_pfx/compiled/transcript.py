@@ -27,7 +27,7 @@ from ..program.program import Step
 from ..program.state import State
 from ..program.trace import Potential, StepTrace
 from ..program.weighing import WeightMessenger
-from .numbers import Number, unwrap
+from .numbers import Number, Numbers, unwrap
 
 _CACHES = frozenset({"_inv", "_cached_x_y", "_validate_args"})
 _PLAIN = frozenset({Tensor, *SCALARS})
@@ -84,7 +84,7 @@ class _Transcript(TorchFunctionMode):
         kind = type(value)
         if kind in SCALARS or kind is torch.Size:
             return repr(value)
-        if number := self._numbers.get(id(value.value if kind is Number else value)):
+        if number := self._numbers.get(id(value.value if kind in (Number, Numbers) else value)):
             return number
         if isinstance(value, tuple | list):
             return f"[{self.describe_all(value)}]"
@@ -101,6 +101,8 @@ class _Transcript(TorchFunctionMode):
         return repr(value) if isinstance(value, slice | range | torch.dtype) else kind.__qualname__
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.tensor and args and type(args[0]) in (Number, Numbers):
+            func = torch.as_tensor  # which does not warn of being given a tensor
         named = {name: unwrap(value) for name, value in kwargs.items()} if kwargs else {}
         result = func(*(args if _PLAIN.issuperset(map(type, args)) else unwrap(args)), **named)
         if result is None or isinstance(result, Tensor | tuple | list):

@@ -123,10 +123,18 @@ class GammaWhiteNoise(dist.Gamma):
         >>> noise = GammaWhiteNoise(0.1, dt=1 / 7).sample() * 7
     """
 
+    arg_constraints = {  # noqa: RUF012
+        "scale": constraints.nonnegative,
+        "dt": constraints.positive,
+    }
+
     def __init__(self, scale: Number, dt: Number = 1.0, validate_args: bool | None = None) -> None:
         scale, dt = as_parameters(scale, dt)
+        self.scale, self.dt = torch.broadcast_tensors(scale, dt)
         variance = torch.maximum(scale.square(), dt * _LEAST_NOISE)
         super().__init__(dt / variance, variance.reciprocal(), validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "GammaWhiteNoise":
-        return super().expand(batch_shape, _instance or type(self).__new__(type(self)))
+        new = super().expand(batch_shape, _instance or type(self).__new__(type(self)))
+        new.scale, new.dt = self.scale.expand(batch_shape), self.dt.expand(batch_shape)
+        return new

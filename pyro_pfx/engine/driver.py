@@ -9,6 +9,7 @@ from ..core.progress import progress
 from ..distributions.validation import OwnValidation
 from ..program import checks
 from ..program.attributes import Opaque, Snapshot
+from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Row, Series
 from ..program.state import Layout, State
 from . import checkpoint
@@ -29,6 +30,8 @@ class Compiler(Protocol):
 
 class Driver(Opaque):
     """All that changes as a filter runs. The engine is passed in, since its options may change."""
+
+    takes_second = False
 
     def __init__(self, layout: Layout, model: Any, compiler: Compiler | None) -> None:
         self.state, self.compiler = State(layout), compiler
@@ -60,6 +63,19 @@ class Driver(Opaque):
         row = row.like(carry.population.log_weights)
         compiled = self.compiler.step(engine, carry, row) if self.compiler else None
         self.keep((compiled or engine.step(carry, row))[0], engine.program.layout)
+
+    def step_by_either(self, engine: Engine, readings: list[Row]) -> None:
+        """With the first reading of a row, or the second if the model cannot take that."""
+        if len(readings) > 1 and not self.takes_second:
+            try:
+                return self.step(engine, readings[0])
+            except (SMCFailed, NumericalError):
+                raise
+            except Exception:
+                self.step(engine, readings[1])
+                self.takes_second = True
+                return None
+        return self.step(engine, readings[-1])
 
     def begin(
         self, engine: Engine, key: int, series: Series, init_args: Any

@@ -30,8 +30,24 @@ def read_series(
     return Series.read(*_by_column(model, args, kwargs, is_row=False), steps)
 
 
-def read_row(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Row:
-    return Row(*_by_column(model, args, kwargs, is_row=True))
+def read_row(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Row]:
+    """The ways to read them. ``{"y": 1.0}`` may be the value of ``y``, or may hold it."""
+    first = Row(*_by_column(model, args, kwargs, is_row=True))
+    if first.args is not args or len(args) != 1 or is_table(args[0]):
+        return [first]
+    columns = _columns(args[0], is_row=True)
+    name = next(iter(_signature(model.step).positional), None) if columns else None
+    return [first, Row((columns[name],), kwargs)] if name and name in columns else [first]
+
+
+def explain_table(error: Exception, model: Any, args: tuple[Any, ...], is_row: bool) -> None:
+    """Note that a table was taken whole, where its columns may have been meant one by one."""
+    columns = _columns(args[0], is_row) if len(args) == 1 else None
+    if columns and _is_one_argument(args[0], is_row, step := _signature(model.step), columns, {}):
+        error.add_note(
+            f"The columns {list(columns)} were given to the step together, as its first argument. "
+            f"It takes {list(step.names)}; to pass columns by those names, use a dictionary."
+        )
 
 
 def _by_column(
@@ -81,8 +97,7 @@ def _is_one_argument(
     has_labels = is_table(given) and not all(map(_is_numeric, columns.values()))
     if has_labels or not step.positional or any(name not in kwargs for name in step.required[1:]):
         return False  # as one argument it could not be taken
-    is_whole = len(named) == len(columns) and not is_table(given)
-    return step.positional[0] not in named or not (len(named) > 1 or is_whole)
+    return len(named) == 1 and (named[0] == step.positional[0] or len(columns) > 1)
 
 
 def _is_numeric(column: Any) -> bool:

@@ -72,9 +72,9 @@ class State(PyroState):
                 f"was given {type(value).__name__}"
             )
         if not isinstance(value, Tensor):
-            value = self._shared(self._from_number(key, value))
+            value = self._shared(key, self._from_number(key, value))
         elif self.starting_with and self._is_constant(value):
-            value = self._shared(value)
+            value = self._shared(key, value)
         dict.__setitem__(self, key, self._per_particle(key, value))
 
     def __delitem__(self, key: Hashable) -> None:
@@ -95,13 +95,20 @@ class State(PyroState):
         is_leading = value.shape[:1] == (self.layout.particles,)
         return not is_leading and (self.starting_with == 1 or self.starting_with not in value.shape)
 
-    def _shared(self, value: Tensor) -> Tensor:
-        """A copy for each particle. A first dimension as long as the batch is taken for that."""
+    def _shared(self, key: Hashable, value: Tensor) -> Tensor:
+        """A copy for each particle."""
         leading = self.layout.leading
         if value.dim() == 0:
             return value.expand(leading + (1,) * self.layout.plates).clone()
-        is_by_filter = len(value) == self.layout.batch_size
-        return value.expand(leading + value.shape[is_by_filter:]).clone()
+        if len(value) == 1 and value.shape[1 : len(leading)] in (leading[1:], (1,)):
+            return value.expand(leading + value.shape[len(leading) :]).clone()
+        if 1 < len(value) == self.layout.batch_size:
+            raise ValueError(
+                f"state[{key!r}] is given a constant of shape {tuple(value.shape)} in a batch of "
+                f"{len(value)}. Write value[None] if it has a row for each filter, and "
+                "value[None, None] if all share the whole of it."
+            )
+        return value.expand(leading + value.shape).clone()
 
     def _per_particle(self, key: Hashable, value: Tensor) -> Tensor:
         leading = self.layout.leading

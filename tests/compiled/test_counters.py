@@ -62,6 +62,8 @@ class Clock:
         self.read, self.start, self.list = read, start, list(DATA)
         self.tensor, self.array = torch.tensor(DATA), np.array(DATA)
         self.rows, self.tensors = [[x, -x] for x in DATA], list(torch.tensor(DATA * 2).clone())
+        self.grid, self.flags = np.arange(21.0).reshape(7, 3) ** 2, [x > 2 for x in DATA]
+        self.both = (torch.tensor(2.0), torch.tensor(5.0))
         self.inner = {"grid": torch.arange(42.0).view(2, 7, 3), "whole": np.arange(7) ** 2}
 
     def init(self, state):
@@ -89,6 +91,25 @@ def timed(m):
     return torch.cos(m.time * torch.ones(())) + m.pair[1]
 
 
+def caught(m):
+    try:
+        return m.list[2 * m.t] + 1 / (m.t - 2)
+    except (IndexError, ZeroDivisionError):
+        return -1.0
+
+
+def swallowing(m):
+    try:
+        return math.sin(m.t)
+    except Exception:
+        return -1.0
+
+
+def ending(m):
+    pyro.deterministic(name := f"y_{m.t}", torch.ones(()))
+    return 2.0 if name.endswith("_5") else 1.0
+
+
 READS = {
     "tensor": lambda m: m.tensor[m.t],
     "from the end": lambda m: m.tensor[m.t - 3] * m.tensor[-m.t],
@@ -97,6 +118,7 @@ READS = {
     "array": lambda m: m.array[m.t] + m.inner["whole"][m.t],
     "rows": lambda m: m.rows[m.t][1],
     "tensors": lambda m: m.tensors[m.t],
+    "tuple": lambda m: torch.stack(m.both).sum() + m.both[m.t % 2],
     "dimensions": lambda m: m.inner["grid"][..., m.t, 1:].sum() + m.inner["grid"][m.t % 2, m.t, 0],
     "new axis": lambda m: m.inner["grid"][None, [0, 1], m.t].sum(),
     "twice": lambda m: m.tensor[m.inner["whole"][m.t] % 7],
@@ -105,6 +127,12 @@ READS = {
     "format": named("z_{}".format),
     "percent": named(lambda t: "z_%d" % t),  # noqa: UP031
     "str": named(lambda t: "z_" + str(t)),
+    "row": lambda m: torch.tensor(m.grid[m.t]).float().std() + sum(m.rows[m.t]) + len(m.grid[m.t]),
+    "kind of row": lambda m: 1.0 * isinstance(m.grid[m.t], np.ndarray),
+    "logic": lambda m: ((m.t > 1) & (m.t < 4)) * 2.0 + m.flags[m.t] - (m.t > 3) + divmod(m.t, 3)[1],
+    "power": lambda m: m.tensor[m.t**2 % 7] + np.float64(2) * m.t,
+    "caught": caught,
+    "overflow": lambda m: 1.0 * ((m.t - 1) * 2**61 % 7),
     "week": week,
     "time": timed,
 }
@@ -165,7 +193,11 @@ def conditioned(m):
         (lambda m: {"k3": 1.0}.get(f"k{m.t}", 0.0), "names no site", "k3"),
         (lambda m: pyro.param(f"p{m.t}", torch.ones(()) * m.t), "pyro.param", "pyro.param"),
         (overwriting, "changed in place", "values[m.t]"),
-        (conditioned, "may look that name up as 'z_3'", "z_{m.t}"),
+        (conditioned, "compare that name with 'z_3'", "z_{m.t}"),
+        (ending, "compare that name with '_5'", "y_{m.t}"),
+        (swallowing, "needs the value of a count", "math.sin"),
+        (lambda m: float(m.grid[m.t].std()), "needs the value of a count", ".std()"),
+        (lambda m: len(m.rows[m.t] + m.rows[0]), "cannot be traced", "m.rows[m.t] +"),
     ],
 )
 def test_a_count_that_steers_runs_eagerly(read, cause, line):
@@ -204,3 +236,24 @@ def test_a_count_that_outgrows_machine_numbers_runs_eagerly():
 
     with pytest.warns(UserWarning, match="grows beyond"):
         both_ways(Clock(square))
+
+
+@pytest.mark.parametrize("start", [0, torch.tensor(0)])
+def test_names_that_drift_apart_raise(start):
+    class Model(Counting):
+        def init(self, state):
+            super().init(state)
+            self.t = start + 0
+
+    class Guide(CountingGuide):
+        def init(self, state):
+            self.t = start + 0
+
+        def step(self, state, y):
+            self.t += 1
+            pyro.sample(f"x_{self.t % 4}", dist.Normal(state["x"], 3.0))
+
+    smc = pfx.SMCFilter(Model(), Guide(), compile=True)
+    smc.run(Y[:3])
+    with pytest.raises(ValueError, match=r"guide samples \['x_0'\] at step 4"):
+        smc.run(Y)

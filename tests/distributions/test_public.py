@@ -133,6 +133,7 @@ def test_all_three_in_a_filter_with_a_gap(resampler, compile):
     ("fn", "cause"),
     [
         (lambda x: DiscretizedNormal(x, -1.0), "scale of DiscretizedNormal"),
+        (lambda x: GammaWhiteNoise(-x.abs()), "scale of GammaWhiteNoise"),
         (lambda x: EulerMultinomial(3, [x.abs(), -1.0]), "rates of EulerMultinomial"),
         (lambda x: EulerMultinomial(2.5, [x.abs(), 1.0]), "total_count of EulerMultinomial"),
     ],

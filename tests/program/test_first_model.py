@@ -58,7 +58,7 @@ def test_a_constant_follows_the_models_precision_and_keeps_its_gradient():
 
 @pytest.mark.parametrize(
     ("shape", "batch", "stored"),
-    [((3,), None, (5, 3)), ((3,), 2, (5, 2, 3)), ((2,), 2, (5, 2)), ((2, 3), 2, (5, 2, 3))],
+    [((3,), None, (5, 3)), ((3,), 2, (5, 2, 3)), ((1, 2), 2, (5, 2)), ((1, 1, 2), 2, (5, 2, 2))],
 )
 def test_a_constant_with_dimensions(shape, batch, stored):
     value = torch.rand(shape)
@@ -67,7 +67,9 @@ def test_a_constant_with_dimensions(shape, batch, stored):
     assert torch.equal(smc.state["n"], (value - 2).expand(stored))
 
 
-def test_particles_in_the_wrong_place_are_not_taken_for_a_constant():
+def test_what_may_be_meant_otherwise_is_not_taken_for_a_constant():
+    with pytest.raises(ValueError, match="a row for each filter"):
+        pfx.SMCFilter(Constant(lambda: torch.zeros(3)), batch_size=3).init()
     with pytest.raises(ValueError, match="Expected leading dim"):
         pfx.SMCFilter(Constant(lambda: torch.zeros(3, 5)), None, 5).init()
     summed = Walk()
@@ -150,6 +152,25 @@ def test_a_dictionary_that_is_one_argument_stays_so():
     assert smc.log_likelihood == pfx.SMCFilter(Walk(), seed=0).run([0.5]).log_likelihood
 
 
+def test_a_dictionary_of_one_entry_is_read_as_the_model_needs(compile):
+    whole = Walk(lambda x, y: pyro.sample("y", dist.Normal(x, 1.0), obs=y["y"]))
+    expected = pfx.SMCFilter(Walk(), seed=0, compile=compile).run([0.5, 1.0]).log_likelihood
+    for model in (whole, Walk()):
+        (smc := pfx.SMCFilter(model, seed=0, compile=compile)).init()
+        for y in (0.5, 1.0):
+            smc.step({"y": torch.tensor(y)})
+        assert smc.log_likelihood == expected
+
+
+def test_a_lone_column_goes_to_a_later_argument():
+    class Optional(Walk):
+        def step(self, state, push=0.0, y=None):
+            super().step(state, y)
+
+    found = pfx.SMCFilter(Optional(), seed=0).run(pd.DataFrame({"y": [0.5, 1.0]}))
+    assert_same(found, pfx.SMCFilter(Walk(), seed=0).run([0.5, 1.0]))
+
+
 def test_a_lone_argument_among_labels():
     frame = pd.DataFrame({"day": ["Mon", "Tue"], "y": [0.5, 1.0]})
     smc = pfx.SMCFilter(Walk(), seed=0)
@@ -158,6 +179,8 @@ def test_a_lone_argument_among_labels():
 
 
 def test_wrong_columns_are_named():
+    with pytest.raises(ValueError, match="were given to the step together"):
+        pfx.SMCFilter(Walk()).run(FRAME)
     with pytest.raises(ValueError, match=r"there is none for \['push'"):
         pushed().run({"psuh": [1.0], "y": [1.0]})
     with pytest.raises(ValueError, match="both as a column and by name"):

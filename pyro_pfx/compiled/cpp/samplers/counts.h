@@ -47,7 +47,8 @@ struct Poisson {
 
   template <typename Uniform>
   Trial propose(Uniform uniform) const {
-    return under_hat(-.059 + .02483 * b, b, rate + .43, .9277 - 3.6224 / (b - 2), uniform);
+    // With the usual shift of .43 the hat lies up to 0.4 % below the masses.
+    return under_hat(-.059 + .02483 * b, b, rate + .445, .9277 - 3.6224 / (b - 2), uniform);
   }
 
   Mask accepts(Real k, Real height) const {
