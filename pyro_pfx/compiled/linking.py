@@ -82,7 +82,12 @@ def _adapted(source: str, number: int) -> str:
     if source.count(_ENTRY) != 1:
         raise RuntimeError(f"torch {torch.__version__} writes C++ in an unknown form")
     source = _INCLUDE.sub("", source).replace('extern "C" ', "")
-    source = re.sub(r"\b(tmp\d+)\.(log|exp|exp2)\(\)", r"pfx::\2(\1)", source)
+    # Inductor writes these two in forms that lose a small argument, such as a chance of infection.
+    source = re.sub(r"\b(tmp\d+)\.exp\(\) - decltype\(\1\)\(1\)", r"pfx::expm1(\1)", source)
+    source = re.sub(
+        r"decltype\((tmp\d+)\)\(0\.5\) \* \(\(decltype.*\.log\(\)", r"\1.atanh()", source
+    )
+    source = re.sub(r"\b(tmp\d+)\.(log|exp|exp2|expm1)\(\)", r"pfx::\2(\1)", source)
     source = re.sub(r"\b(tmp\d+)\.store\(", r"pfx::store(\1, ", source)
     source = re.sub(r"(at::vec::VecMask<float,1>)::from\(", r"pfx::mask_from<\1>(", source)
     source = source.replace(_ENTRY, f"PFX_PIECE void pfx_piece{number}(pfx::Buffers& pfx_buffers,")

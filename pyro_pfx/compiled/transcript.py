@@ -7,6 +7,7 @@ transcript stays the same exactly as long as its trace would.
 
 import functools
 import re
+import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -149,7 +150,7 @@ class _Listener(WeightMessenger):
             site = [msg[part] for part in ("fn", "value", "is_observed", "mask", "scale")]
             name = _DIGITS.sub("", msg["name"])  # it may hold a count
             transcript.lines.append(f"{name}~{transcript.describe_all(site)}")
-            super()._process_message(msg)
+            self._take(msg, place=len(transcript.lines))
         transcript.number(msg["value"])
         if transcript.has_met_user_code:  # its own methods may read anything
             with suppress(Exception):
@@ -157,15 +158,15 @@ class _Listener(WeightMessenger):
             with suppress(Exception):
                 fn.sample()
 
-    def _draw(self, name: str, msg: Any) -> None:
+    def _take(self, msg: Any, place: int) -> None:
         """Counts are reused. Other draws are fresh, for the warning about rounding."""
-        place = len(self._transcript.lines)
-        if self.guiding or place not in self._draws:
-            super()._draw(name, msg)
-            if not self.guiding and is_discrete(msg["fn"]):
-                self._draws[place] = msg["value"].clone()
-        else:
-            msg["value"] = self._draws[place].clone()
+        if msg["value"] is None and place in self._draws and threading.get_ident() == self.thread:
+            msg["value"], msg["stop"] = self._draws[place].clone(), True
+            return
+        is_new = not self.guiding and msg["name"] not in self.unmatched and msg["value"] is None
+        super()._process_message(msg)
+        if is_new and msg["name"] in self.trace.sites and is_discrete(msg["fn"]):
+            self._draws[place] = msg["value"].clone()
 
     def _observe(self, name: str, msg: Any) -> None:
         self.trace.potentials.append(

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import fx
 
-from .components import WIDEST, split_components
+from .components import WIDEST, shape_of, split_components
 from .dataflow import packed
 from .operators import ours
 from .samplers import Family
@@ -75,6 +75,7 @@ def _convert_while_drawing(graph: fx.Graph) -> None:
     for node in graph.find_nodes(op="call_function", target=ours.draw.default):
         family, key, given, size, dtype = node.args
         narrow, wide = torch.float32, torch.float64
+        given = list(map(_without_idle_expansions, given))
         given = [each.args[0] if is_conversion(each, narrow, wide) else each for each in given]
         users = list(node.users)
         if family != Family.GAMMA and all(is_conversion(user, wide, narrow) for user in users):
@@ -82,6 +83,11 @@ def _convert_while_drawing(graph: fx.Graph) -> None:
             for user in users:
                 user.replace_all_uses_with(node)
         node.args = family, key, given, size, dtype
+
+
+def _without_idle_expansions(node: Any) -> Any:
+    is_idle = node.target is aten.expand.default and shape_of(node) == shape_of(node.args[0])
+    return _without_idle_expansions(node.args[0]) if is_idle else node
 
 
 def _unroll_triangular_solves(graph: fx.Graph) -> None:

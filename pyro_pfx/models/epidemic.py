@@ -46,14 +46,15 @@ class BoardingSchool:
         state["susceptible"], state["infectious"], state["in_bed"] = 762.0, 1.0, 0.0
 
     def step(self, state: Any, y: Tensor | None = None) -> None:
-        def leaving(name: str, members: Tensor, rate: Tensor) -> Tensor:
-            return pyro.sample(name, dist.Binomial(members, -torch.expm1(-rate / self.substeps)))
-
+        contact = self.contact_rate / -self.substeps
+        confinement = -torch.expm1(self.confinement_rate / -self.substeps)
+        recovery = -torch.expm1(self.recovery_rate / -self.substeps)
         susceptible, infectious, in_bed = state["susceptible"], state["infectious"], state["in_bed"]
         for turn in range(self.substeps):
-            infected = leaving(f"infected_{turn}", susceptible, self.contact_rate * infectious)
-            confined = leaving(f"confined_{turn}", infectious, self.confinement_rate)
-            recovered = leaving(f"recovered_{turn}", in_bed, self.recovery_rate)
+            infection = -torch.expm1(contact * infectious)
+            infected = pyro.sample(f"infected_{turn}", dist.Binomial(susceptible, infection))
+            confined = pyro.sample(f"confined_{turn}", dist.Binomial(infectious, confinement))
+            recovered = pyro.sample(f"recovered_{turn}", dist.Binomial(in_bed, recovery))
             susceptible = susceptible - infected
             infectious, in_bed = infectious + infected - confined, in_bed + confined - recovered
         state["susceptible"], state["infectious"], state["in_bed"] = susceptible, infectious, in_bed

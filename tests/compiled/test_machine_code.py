@@ -68,7 +68,7 @@ def test_inlined_functions_are_within_two_ulp():
     x = torch.cat([edges, bits, *usual])[None]
 
     def step(x):
-        return [x.log(), x.exp(), x.exp2()]
+        return [x.log(), x.exp(), x.exp2(), x.expm1(), x.atanh(), x.double().expm1().float()]
 
     for found, exact in zip(scanned(step, Scan(0, 1), [x])[0], step(x.double()), strict=True):
         rounded = exact.float()

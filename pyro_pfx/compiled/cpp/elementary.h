@@ -6,6 +6,7 @@ namespace pfx {
 template <typename Vector> Vector log(const Vector& x) { return x.log(); }
 template <typename Vector> Vector exp(const Vector& x) { return x.exp(); }
 template <typename Vector> Vector exp2(const Vector& x) { return x.exp2(); }
+template <typename Vector> Vector expm1(const Vector& x) { return x.expm1(); }
 
 #if defined(CPU_CAPABILITY_AVX2) || defined(CPU_CAPABILITY_AVX512)
 
@@ -44,6 +45,13 @@ C10_ALWAYS_INLINE Floats exp(const Floats& x) {
 C10_ALWAYS_INLINE Floats exp2(const Floats& x) {
   const Floats bounded = at::vec::clamp(x, Floats(-200), Floats(200)), n = bounded.round();
   return scaled_exp(n, (bounded - n) * Floats(0.693147181f));
+}
+
+C10_ALWAYS_INLINE Floats expm1(const Floats& x) {
+  const Floats rest = polynomial(
+      x, 1 / 39916800.f, 1 / 3628800.f, 1 / 362880.f, 1 / 40320.f, 1 / 5040.f, 1 / 720.f, 1 / 120.f,
+      1 / 24.f, 1 / 6.f, .5f);
+  return Floats::blendv(exp(x) - Floats(1), at::vec::fmadd(x * x, rest, x), x.abs() < Floats(1));
 }
 
 // With x = 2^n * m and m between sqrt(1/2) and sqrt(2), ln(m) = 2 artanh((m - 1) / (m + 1)).
