@@ -114,7 +114,8 @@ class _Transcript(TorchFunctionMode):
 
     def construct(self, kind: type, args: Any, kwargs: dict[str, Any]) -> Any:
         """One line for the making of a simple distribution, in place of a line for each call."""
-        if not is_framework(kind.__module__) or not _PLAIN.issuperset(map(type, args)) or kwargs:
+        given = set(map(type, args))  # without a tensor, the default device would be lost
+        if kwargs or Tensor not in given or given - _PLAIN or not is_framework(kind.__module__):
             return None
         if not torch._C._is_torch_function_mode_enabled():  # in a site, or in another thread
             return None
