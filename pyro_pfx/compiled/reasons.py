@@ -1,10 +1,11 @@
 """Says why a step cannot be compiled, where in the user's code, and whether that is to blame."""
 
 import inspect
+import itertools
 import linecache
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
 from typing import Any
@@ -15,11 +16,7 @@ from ..core.origins import is_framework, is_installed
 
 Frames = list[tuple[FrameType, int]]  # from the outside in, each with its line
 
-# These pass an operation on to the trace, and decide nothing.
-_TRACING = (
-    *(f"torch.{name}" for name in ("_", "fx", "utils", "overrides", "autograd")),
-    __package__,
-)
+_TRACING = ("torch._", "torch.fx", "torch.overrides")
 _READS_DATA = ("DataDependentOutputException", "DynamicOutputShapeException")
 
 
@@ -104,19 +101,20 @@ def _is_tracing(frame: FrameType) -> bool:
     return _module(frame).startswith(f"{__package__}.")
 
 
-def _library_code(frames: Iterable[tuple[FrameType, int]]) -> str | None:
-    """The function of another package in which an error arose, if it was not called by accident."""
-    culprit = None
-    for frame, _ in frames:
-        module, owner = _module(frame), frame.f_locals.get("self")
-        if isinstance(owner, torch.distributions.Distribution):
-            culprit = f"{module.partition('.')[0]}'s {type(owner).__name__}.{frame.f_code.co_name}"
-        elif module.startswith(_TRACING) or frame.f_code.co_name == "__torch_function__":
-            if culprit or not module.startswith("torch.utils"):
-                break
-        elif culprit is None or "'s " not in culprit:
-            culprit = f"{module}.{frame.f_code.co_qualname}"
-    return culprit
+def _library_code(frames: Frames) -> str | None:
+    """Among the frames below the user's: the innermost distribution, or else the first function."""
+    deciding = [frame for frame, _ in itertools.takewhile(_decides, frames)]
+    for frame in reversed(deciding):
+        if isinstance(owner := frame.f_locals.get("self"), torch.distributions.Distribution):
+            package = _module(frame).partition(".")[0]
+            return f"{package}'s {type(owner).__name__}.{frame.f_code.co_name}"
+    return f"{_module(deciding[0])}.{deciding[0].f_code.co_qualname}" if deciding else None
+
+
+def _decides(entry: tuple[FrameType, int]) -> bool:
+    """False once an operation is only being passed on to the trace."""
+    frame, _ = entry
+    return frame.f_code.co_name != "__torch_function__" and not _module(frame).startswith(_TRACING)
 
 
 def _describe(frame: FrameType, number: int) -> str:
