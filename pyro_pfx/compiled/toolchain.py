@@ -63,6 +63,10 @@ def configured() -> Iterator[None]:
     with ExitStack() as stack:
         if known := _instruction_sets():
             stack.enter_context(patch.object(cpu_vec_isa, "valid_vec_isa_list", lambda: known))
+        # Its cache would hand C++ that was written for one width of vector to another.
+        settings: Any = torch.compiler.config
+        tag = f"{settings.cache_key_tag} {cpu_vec_isa.pick_vec_isa()}"
+        stack.enter_context(settings.patch(cache_key_tag=tag))
         yield
 
 
