@@ -74,11 +74,15 @@ class CounterRandom(TorchDispatchMode):
         super().__init__()
         self._key, self._draws = key, 0
 
-    def _words(self, shape: Any) -> Tensor:
+    def _next_salt(self) -> int:
+        """What sets a draw apart from the others of its step."""
         self._draws += 1
+        return signed(self._draws * 0x9E3779B9)
+
+    def _words(self, shape: Any) -> Tensor:
         index = torch.arange(math.prod(shape), dtype=torch.int32, device=self._key.device)
         first = ours.mix(index.view(tuple(shape)) ^ self._key[0])
-        return ours.mix(first ^ self._key[1] ^ signed(self._draws * 0x9E3779B9))
+        return ours.mix(first ^ self._key[1] ^ self._next_salt())
 
     def new_key(self) -> Tensor:
         return self._words((2,))
@@ -141,8 +145,7 @@ class CounterRandom(TorchDispatchMode):
         return (angle - _affine(_affine(angle, 0, 1 / math.tau).round(), 0, math.tau)).to(centre)
 
     def _native_key(self) -> Tensor:
-        self._draws += 1
-        return self._key[:2] ^ signed(self._draws * 0x9E3779B9)
+        return self._key[:2] ^ self._next_salt()
 
     @contextmanager
     def replacing_von_mises(self) -> Iterator[None]:

@@ -35,7 +35,7 @@ def explain(error: BaseException, model: Any) -> Uncompilable:
     """With the user's line at which ``error`` arose, or else that at which the step begins."""
     frames = list(traceback.walk_tb(error.__traceback__))
     last = _last_of_user(frames)
-    line = getattr(error, "line", None) if isinstance(error, Uncompilable) else None
+    line = error.line if isinstance(error, Uncompilable) else None
     line = line or (_definition(model.step) if last is None else _describe(*frames[last]))
     if isinstance(error, Uncompilable):
         return Uncompilable(str(error), line)

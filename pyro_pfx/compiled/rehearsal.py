@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.internals import version
 from ..core.randomness import private_stream
-from ..program.attributes import ABSENT, Path, Snapshot, describe
+from ..program.attributes import ABSENT, Path, describe
 from .counters import Counter, can_count, value_at
 from .fingerprint import Fingerprint, form_of
 from .graphs import signature
@@ -70,7 +70,7 @@ class _Changes:
         return [path for path, value, number, _ in self._saved if version(value) != number]
 
     def has_changed(self, path: Path) -> bool:
-        changed = (*self.overwritten(), *Snapshot.changes(self._before))
+        changed = (*self.overwritten(), *self._before.changes())
         return any(path[: len(other)] == other or other[: len(path)] == path for other in changed)
 
     def has_drawn(self) -> bool:

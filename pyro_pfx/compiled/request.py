@@ -173,9 +173,10 @@ def take_purely(
                 record[REPEATED] = info.context.repeated
         ends = (as_tensor(follow(request.roots, path), key.device) for path in paths)
         following = [*flatten(info.resampled)[0], *map(substitution.swap, ends)]
-        _check_writes([path for path in written_numbers(before) if path not in paths], before)
+        uncounted = [path for path in written_numbers(before) if path not in paths]
     finally:
         before.restore()
+    _check_writes(uncounted, before)
     labels.check(before.texts())
     lookups.check()
     if signature(following) != signature(carry):
@@ -186,7 +187,6 @@ def take_purely(
 
 
 def _check_writes(paths: list[Any], before: Fingerprint) -> None:
-    before.restore()
     for path in paths:
         if not can_count(value_at(before.roots, path)):
             raise Uncompilable(f"the step changes {describe(path)}, which is not on the model")

@@ -220,9 +220,7 @@ def _key(request: Request, model: Fingerprint, form: Any) -> tuple[Any, ...]:
 
 
 def _is_input(leaf: Any) -> bool:
-    return (
-        isinstance(leaf, Tensor) or type(leaf) is float or (type(leaf) is int and abs(leaf) < 2**53)
-    )
+    return isinstance(leaf, Tensor) or can_count(leaf)
 
 
 def _column(leaf: Any, device: torch.device) -> Tensor:
