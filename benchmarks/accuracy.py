@@ -6,7 +6,7 @@ import torch
 
 import pyro_pfx as pfx
 from pyro_pfx.comparison.scoring import mean_and_error, rms_by_series
-from pyro_pfx.comparison.tables import format_number
+from pyro_pfx.core.tables import format_number
 from pyro_pfx.resamplers import ChaoticCrowSearch, Corrected, Rejuvenate
 
 from .timing import print_table, seconds

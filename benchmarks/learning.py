@@ -8,7 +8,7 @@ from pyro.ops.stats import effective_sample_size
 import pyro_pfx as pfx
 from examples import nile_pmmh
 from pyro_pfx.comparison.scoring import mean_and_error
-from pyro_pfx.comparison.tables import format_number
+from pyro_pfx.core.tables import format_number
 
 from .timing import print_table, seconds
 

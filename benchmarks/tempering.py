@@ -11,7 +11,7 @@ from torch import Tensor
 
 import pyro_pfx as pfx
 from pyro_pfx.comparison.scoring import mean_and_error, rms_by_series
-from pyro_pfx.comparison.tables import format_number
+from pyro_pfx.core.tables import format_number
 from pyro_pfx.exact.squares import squares_filter
 from pyro_pfx.resamplers import Move, Tempered
 

@@ -233,6 +233,7 @@ class SMCFilter:
             engine_of(self), state_dict, self._driver.kept, self._driver.written
         )
         self._driver.keep(carry, _layout(self))
+        self._driver.index = None
 
 
 def _layout(smc: SMCFilter) -> Layout:
@@ -282,4 +283,5 @@ def run_series(
         index=series.index,
         _history=recorder.history() if smc.keep_history else None,
         circular=engine.settings.periods(driver_of(smc).kept.angles),
+        log_increments=recorder.log_increments(),
     )

@@ -13,10 +13,9 @@ from .engine.driver import Driver
 from .resamplers.searches import __path__ as searches
 
 _FOLDERS = {
-    "core": "arguments memory population progress randomness tensors",
+    "core": "arguments memory population progress randomness tables tensors",
     "program": "failures inputs state",
     "engine": "recording",
-    "comparison": "tables",
     "inference": "simulation",
 }
 _MOVED = {

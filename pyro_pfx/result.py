@@ -9,15 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.arguments import check_probability
+from .core.arguments import check_probability, read_levels
 from .core.circle import Period, Periods, circular_quantiles, unwrapped
-from .core.population import effective_size, normalise
+from .core.population import effective_size, is_collapsed, normalise
 from .core.selection import inverse_cdf
 from .core.statistics import moments
+from .core.tables import escape, to_dataframe
 from .core.tensors import align, as_rows, gather
 from .engine.recording import Columns, History
 
 _MODE_CANDIDATES = 128
+_LISTED = 8  # steps in a summary
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +40,9 @@ class FilterResult:
         diagnostics: What the resampler reported, such as ``acceptance``; NaN where it did not run.
         index: The pandas index of the series, or None.
         circular: The period of each key that is summarised on a circle.
+        log_increments: Each step's share of the log-likelihood, ``log p(y_t | earlier rows)``. The
+            first includes what ``init`` observed, so that they add up to the whole. None in a
+            result that version 0.1 saved.
     """
 
     mean: Columns
@@ -51,6 +56,7 @@ class FilterResult:
     index: Any = None
     _history: History | None = None
     circular: Periods = field(default_factory=dict)
+    log_increments: Tensor | None = None
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update({"circular": {}} | saved)  # version 0.1 saved none
@@ -60,10 +66,40 @@ class FilterResult:
             summary = f"batch_size={self.log_likelihood.numel()}"
         else:
             summary = f"log_likelihood={self.log_likelihood.item():.4f}"
-        return (
+        line = (
             f"FilterResult(steps={len(self.ess)}, keys={list(self.mean)}, {summary}, "
             f"{'valid' if self.valid else 'heuristic'})"
         )
+        return line if self.ess.is_meta else line + self._collapse()
+
+    @property
+    def collapsed(self) -> Tensor:
+        """Where the ESS is below 10, and below a twentieth of the particles besides the first."""
+        return is_collapsed(self.ess, self.num_particles)
+
+    def _collapse(self) -> str:
+        """The steps at which the weights collapsed, if any, and what to try."""
+        collapsed = as_rows(self.collapsed[:, None])[:, 0]
+        rows = collapsed.any(1).nonzero().flatten().tolist()
+        if not rows:
+            return ""
+        named = [
+            f"{row + 1}" if self.index is None else f"{row + 1} ({escape(self.index[row])})"
+            for row in rows[:_LISTED]
+        ]
+        more = f" and {len(rows) - _LISTED} more" if len(rows) > _LISTED else ""
+        filters = f" in {int(collapsed.any(0).sum())} of the filters" if self.ess.dim() > 1 else ""
+        return (
+            f"\nThe weights collapsed{filters} at step{'s' * (len(rows) > 1)} {', '.join(named)}"
+            f"{more}: the effective sample size fell to {self.ess.min():.1f} of "
+            f"{self.num_particles}, so the estimates there and the likelihood are unreliable. "
+            "Look for outliers and misfit with pyro_pfx.check. If the model fits, try more "
+            "particles, a guide such as proposals.Unscented, or a tempered resampler."
+        )
+
+    def summary(self) -> str:
+        """The run in a few lines, with the steps at which the weights collapsed, if any did."""
+        return repr(self)
 
     @property
     def weight_variance(self) -> Tensor:
@@ -84,14 +120,13 @@ class FilterResult:
 
     def quantile(self, key: Hashable, probabilities: float | Sequence[float]) -> Tensor:
         """Weighted quantiles, element by element. Several are stacked in a new dimension 0."""
-        requested = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
-        levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
+        levels, is_one = read_levels(probabilities)
 
         def at_step(value: Tensor, weights: Tensor) -> Tensor:
             return circular_quantiles(value, weights, levels, self.circular.get(key)).movedim(0, -1)
 
         stacked = self._each_step(key, at_step, (len(levels),)).movedim(-1, 0)
-        return stacked if requested.dim() else stacked[0]
+        return stacked[0] if is_one else stacked
 
     def interval(self, key: Hashable, mass: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper end of the central interval that holds ``mass``."""
@@ -129,19 +164,10 @@ class FilterResult:
 
     def to_dataframe(self) -> Any:
         """A pandas table of the means, variances and ESS, with the index of the series."""
-        import pandas as pd
-
         columns = {"ess": self.ess}
         for key in self.mean:
             columns |= {f"mean {key}": self.mean[key], f"variance {key}": self.variance[key]}
-        flat = {}
-        for name, values in columns.items():
-            table = values.detach().reshape(len(values), math.prod(values.shape[1:])).cpu().numpy()
-            for column in range(table.shape[1]):
-                place = torch.unravel_index(torch.tensor(column), values.shape[1:] or (1,))
-                suffix = str([int(part) for part in place]) if values.dim() > 1 else ""
-                flat[name + suffix] = table[:, column]
-        return pd.DataFrame(flat, index=self.index)
+        return to_dataframe(columns, self.index)
 
 
 def _mode(value: Tensor, weights: Tensor, period: Period) -> Tensor:

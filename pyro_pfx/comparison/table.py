@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .tables import format_number, format_table
+from ..core.tables import format_number, format_table
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from ..core.loops import run_by
 from ..core.population import Population
 from ..core.tensors import without_shortcuts
 from ..engine.carry import Carry
-from ..engine.engine import Engine, Info
-from ..engine.recording import Record, summarise
+from ..engine.engine import Engine, Info, Record
+from ..engine.recording import INCREMENT, summarise
 from ..program.attributes import Snapshot, assign, describe, follow
 from ..program.dead_particles import LenientCholesky
 from ..program.inputs import Row
@@ -85,7 +85,8 @@ class Request:
 
     def advance(self, carry: Any, step: Step) -> Info:
         population = unflatten(carry, self.structure)
-        return self.engine.advance(self.start._replace(population=population), step)
+        info = self.engine.advance(self.start._replace(population=population), step)
+        return info._replace(resampled=info.context.without_lineage(info.resampled))
 
     @contextmanager
     def with_counts(self, model: Fingerprint, counts: Sequence[Tensor]) -> Iterator[None]:
@@ -169,6 +170,7 @@ def take_purely(
             step.clock, lookups.found = key[2], step.before.tensors
             info = request.advance(carry, step)
             record = summarise(info, request.engine.settings)
+            del record[INCREMENT]  # which has a place of its own
             if info.context.repeated is not None:
                 record[REPEATED] = info.context.repeated
         ends = (as_tensor(follow(request.roots, path), key.device) for path in paths)

@@ -15,8 +15,8 @@ from ..core.progress import stopwatch
 from ..core.tensors import holds
 from ..distributions.validation import wants_validation
 from ..engine.carry import Carry
-from ..engine.engine import Engine
-from ..engine.recording import Record
+from ..engine.engine import Engine, Record
+from ..engine.recording import INCREMENT
 from ..program.inputs import Row, Series
 from . import trees
 from .counter_random import step_keys
@@ -210,8 +210,7 @@ def _key(request: Request, model: Fingerprint, form: Any) -> tuple[Any, ...]:
         signature(request.carry),
         any(value.requires_grad for value in request.carry),
         tuple(map(form_of, request.row)),
-        request.engine.program[2:],
-        request.engine.settings,
+        request.engine.form,
         request.start.angles,
         wants_validation(),
         torch.get_default_dtype(),
@@ -265,6 +264,7 @@ def _result(block: Block, outputs: Any, length: int) -> tuple[Carry, Record]:
         for counter in request.counters:
             model.accept(counter.path)
     records = dict(zip(plan.columns, outputs[carried + 1 :], strict=True))
+    records[INCREMENT] = outputs[carried]
     if length == 1:
         total = start.log_likelihood + outputs[carried][0]
     else:  # summed in order, so that the result does not depend on where the blocks end

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import torch
+
 
 def check_integer(name: str, value: Any, minimum: float = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -31,6 +33,13 @@ def check_positive(name: str, value: Any, high: float = math.inf) -> float:
 
 def check_probability(name: str, value: Any) -> float:
     return check_number(name, value, 0.0, 1.0)
+
+
+def read_levels(probabilities: Any) -> tuple[list[float], bool]:
+    """Those of some quantiles, and whether they were given as a single number."""
+    requested = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
+    levels = [check_probability("a quantile", p) for p in requested.flatten().tolist()]
+    return levels, requested.dim() == 0
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -153,6 +153,11 @@ def effective_size(weights: Tensor) -> Tensor:
     return (weights * weights).sum(0).reciprocal_()
 
 
+def is_collapsed(ess: Tensor, particles: int) -> Tensor:
+    """Where the ESS is below 10, and below a twentieth of the particles besides the first."""
+    return ess < min(10, 1 + (particles - 1) / 20)
+
+
 def usable(log_value: Tensor) -> Tensor:
     """NaN and +inf as -inf: no weight where there is no answer."""
     return log_value.nan_to_num(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)

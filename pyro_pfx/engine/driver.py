@@ -14,8 +14,8 @@ from ..program.inputs import Row, Series
 from ..program.state import Layout, State
 from . import checkpoint
 from .carry import Carry
-from .engine import Engine, Info
-from .recording import Record, Recorder, summarise
+from .engine import Engine, Info, Record
+from .recording import Recorder, summarise
 
 
 class Compiler(Protocol):
@@ -32,6 +32,7 @@ class Driver(Opaque):
     """All that changes as a filter runs. The engine is passed in, since its options may change."""
 
     takes_second = False
+    index: Any = None  # pandas' labels of the rows of the last run
 
     def __init__(self, layout: Layout, model: Any, compiler: Compiler | None) -> None:
         self.state, self.compiler = State(layout), compiler
@@ -54,6 +55,7 @@ class Driver(Opaque):
         carry, info = engine.init(key, row)
         self.written.start(info.context.steps[-1].before)
         self.keep(carry, engine.program.layout)
+        self.index = None
         if self.compiler:
             self.compiler.restart()
         return info
@@ -90,7 +92,7 @@ class Driver(Opaque):
                 "pad_sequence(series, padding_value=math.nan); if they are steps, call step()."
             )
         info = self.init(engine, key, Row(tuple(init_args), {}))
-        population = self.kept.population
+        population, self.index = self.kept.population, series.index
         series = series.like(population.log_weights)
         if places := series.lost_in(population.log_weights.dtype):
             step = engine.program.step(1, series.row(0), Snapshot(engine.roots))
@@ -101,7 +103,7 @@ class Driver(Opaque):
         series, info = self.begin(engine, key, series, init_args)
         if engine.settings.keep_history:  # twice, since the rows are copied when they are stacked
             self.check_history_fits(2 * series.length, "Drop keep_history, or filter online.")
-        recorder = Recorder(engine.program.layout)
+        recorder = Recorder(engine.program.layout, info.log_increment)
         if series.length == 0:
             empty = summarise(info, engine.settings)
             recorder.add_block(0, {name: row.unsqueeze(0)[:0] for name, row in empty.items()})

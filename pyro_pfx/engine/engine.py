@@ -21,6 +21,9 @@ from ..program.program import Program, Step
 from .carry import Carry
 from .context import Lineage, StepContext
 
+# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
+Record = dict[tuple[str, Any], Tensor]
+
 
 class Settings(NamedTuple):
     """The filter's options that shape a step."""
@@ -53,6 +56,7 @@ class Info(NamedTuple):
     log_increment: Tensor
     angles: frozenset[Hashable]  # the keys that have held a circular site so far
     context: StepContext
+    record: Record | None = None  # to keep of the step, in place of the usual estimates
 
     @property
     def ancestors(self) -> Tensor:
@@ -67,7 +71,10 @@ class Info(NamedTuple):
 
 @dataclass(frozen=True)
 class Engine:
-    """A filter without a state: each step takes a carry and returns the next."""
+    """A filter without a state: each step takes a carry and returns the next.
+
+    Smoothing, checking and fitting extend :meth:`advance`, and are compiled like any other step.
+    """
 
     program: Program
     resampler: Resampler
@@ -80,7 +87,7 @@ class Engine:
         # Propose: draw each particle's sites, and multiply its weight by the step's potentials.
         trace = step.run(parents.state, log_weights=parents.log_weights if step.number else None)
         if step.number == 0:
-            parents = Population({}, trace.equal_weights(step.held))
+            parents = parents.with_weights(trace.equal_weights(step.held))
         steps = (*carry.past, step)
         context = StepContext(steps, parents, trace, settings.ess_threshold, settings.lineage)
         with torch.set_grad_enabled(self.program.differentiable and torch.is_grad_enabled()):
@@ -113,6 +120,11 @@ class Engine:
         if carry.last and before is not carry.last.before and not _is_audited(carry.last):
             checks.warn_of_stray_particles(carry.last)
         return self._take(carry, self.program.step(carry.number + 1, row, before), failure)
+
+    @property
+    def form(self) -> tuple[Hashable, ...]:
+        """All that a step depends on, besides its roots."""
+        return type(self), self.program[2:], self.settings
 
     @property
     def roots(self) -> dict[str, Any]:

@@ -12,10 +12,9 @@ from ..core.population import effective_size
 from ..core.statistics import count_distinct
 from ..core.tensors import FEW, align
 from ..program.state import Layout
-from .engine import Info, Settings
+from .engine import Info, Record, Settings
 
-# The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
-Record = dict[tuple[str, Any], Tensor]
+INCREMENT = ("log_increment", None)
 _WEIGHTS, _DEAD = ("weights", None), ("dead", None)
 _BLOCK = 256  # single rows are stacked this often, since each tensor costs far more than its data
 _WAITING = 2**16  # elements of state, which the processor's cache holds
@@ -44,8 +43,9 @@ class History:
 class Recorder:
     """Stacks records over time. A key is NaN at the steps that do not have it."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, of_init: Tensor | None = None) -> None:
+        """``of_init`` is the log-likelihood before the first step."""
+        self._layout, self._of_init = layout, of_init
         self._periods: Periods = {}
         self._rows: list[Record] = []
         self._blocks: list[tuple[int, Record]] = []
@@ -54,7 +54,7 @@ class Recorder:
     def add_step(self, info: Info, settings: Settings) -> None:
         """Small populations wait, since the estimates of many cost little more than of one."""
         size = sum(map(Tensor.numel, info.weighted.state.values()))
-        if not 0 < size <= FEW:
+        if info.record is not None or not 0 < size <= FEW:
             return self.add_row(summarise(info, settings))
         record, self._periods = collect(info, settings), settings.periods(info.angles)
         for column, value in record.items():
@@ -100,6 +100,12 @@ class Recorder:
             columns[key] = self._layout.outward(parts[0] if len(parts) == 1 else torch.cat(parts))
         return columns
 
+    def log_increments(self) -> Tensor:
+        rows = self.field("log_increment")[None]
+        if self._of_init is None:
+            return rows
+        return torch.cat([rows[:1] + self._layout.outward(self._of_init, 0), rows[1:]])
+
     def history(self) -> History:
         log_weights, distinct = self.particles("log_weights"), self.field("distinct")
         return History(self.particles("particles"), log_weights[None], distinct[None])
@@ -114,13 +120,15 @@ class Recorder:
 
 def summarise(info: Info, settings: Settings) -> Record:
     """The step's row of the result."""
+    if info.record is not None:
+        return info.record | {INCREMENT: info.log_increment}
     return estimate(collect(info, settings), 0, settings.periods(info.angles))
 
 
 def collect(info: Info, settings: Settings) -> Record:
     """The step's row, with weighted particles in the place of their estimates."""
     weighted = info.weighted
-    record: Record = {_WEIGHTS: weighted.weights}
+    record: Record = {_WEIGHTS: weighted.weights, INCREMENT: info.log_increment}
     for key, value in weighted.state.items():
         record["state", key] = value
     if settings.on_failure == "continue":

@@ -19,6 +19,7 @@ from ..engine.engine import Engine, Settings
 from ..filter import SMCFilter, driver_of, engine_of
 from ..program.attributes import Snapshot
 from ..program.columns import read_series
+from ..program.indexes import following
 from ..program.inputs import Series
 from ..resamplers import Systematic
 from .paths import Paths, collect_paths
@@ -58,7 +59,9 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     for ahead, names in zip(future, counted_names([each.values for each in future]), strict=True):
         angles |= {new for new, old in names.items() if old in ahead.angles}
         clouds.append(({new: ahead.values[old] for new, old in names.items()}, ahead.log_weights))
-    paths = replace(collect_paths(smc, clouds, True, angles), index=rows.index)
+    labels = following(driver_of(smc).index, carry.number, rows.length, rows.index)
+    paths = collect_paths(smc, clouds, True, angles)
+    paths = replace(paths, index=labels, method="forecast", first_step=carry.number + 1)
     index = own_index(carry.population.log_weights)
     if not any(ahead.has_factor or holds(ahead.ancestors != index) for ahead in future):
         return paths

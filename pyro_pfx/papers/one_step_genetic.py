@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from ..comparison.tables import format_number
 from ..core.progress import progress
+from ..core.tables import format_number
 from ..models import VanDerMerwe
 from ..proposals import Unscented
 from ..resamplers import Corrected, OneStepGenetic

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..comparison.tables import format_table
+from ..core.tables import format_table
 
 
 class Report:

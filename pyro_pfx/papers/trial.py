@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import exact, models
 from ..comparison.scoring import mean_and_error, rms_by_series
-from ..comparison.tables import format_number
 from ..core.randomness import stream_key
+from ..core.tables import format_number
 from ..filter import SMCFilter
 from ..inference.simulation import simulate
 from ..result import FilterResult

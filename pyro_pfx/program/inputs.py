@@ -14,6 +14,7 @@ from torch import Tensor
 from ..core.arguments import check_integer
 from . import clocks
 from .attributes import is_table
+from .indexes import shared_index
 
 Rows = Tensor | list[Tensor] | None  # a list if they differ in shape
 
@@ -156,7 +157,7 @@ class Series:
             tuple(values[: len(positional)]),
             dict(zip(named, values[len(positional) :], strict=True)),
             next(iter(lengths.values())),
-            _shared_index(given),
+            shared_index(given),
         )
 
     def like(self, like: Tensor) -> "Series":
@@ -219,21 +220,3 @@ def _read_ragged(items: list[Any]) -> list[Tensor]:
     rows = [to_tensor([] if _is_missing(item) else item) for item in items]
     like = max(rows, key=lambda row: (row.numel() > 0, row.dim()))
     return [row if row.numel() else like.new_empty((0, *like.shape[1:])) for row in rows]
-
-
-def _shared_index(given: dict[str, Any]) -> Any:
-    """The pandas index that labels the rows. Two that disagree would pair the wrong rows."""
-    indexes = {
-        label: data.index
-        for label, data in given.items()
-        if is_table(data) and hasattr(data, "index")
-    }
-
-    def is_default(index: Any) -> bool:
-        return isinstance(index, sys.modules["pandas"].RangeIndex)
-
-    labelled = {k: index for k, index in indexes.items() if not is_default(index)}
-    first = next(iter((labelled or indexes).values()), None)
-    if any(not index.equals(first) for index in labelled.values()):
-        raise ValueError(f"{' and '.join(labelled)} have different indexes; align them first")
-    return first

@@ -29,7 +29,7 @@ def moved_copies(
         map_nested(choose, moved.state, copies.state),
         copies.log_weights,
         map_nested(choose, moved.notes(), copies.notes),
-        copies.lineage,
+        moved.lineage and copies.lineage and map_nested(choose, moved.lineage, copies.lineage),
     )
 
 

@@ -7,8 +7,8 @@ import torch
 
 import pyro_pfx as pfx
 from pyro_pfx.__main__ import main
-from pyro_pfx.comparison.tables import format_number, format_table
 from pyro_pfx.core.progress import progress
+from pyro_pfx.core.tables import format_number, format_table
 from pyro_pfx.papers import PAPERS
 from pyro_pfx.papers.trial import average, summary
 

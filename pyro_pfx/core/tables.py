@@ -1,15 +1,37 @@
-"""Tables that read well as plain text and as Markdown."""
+"""Tables that read well as plain text and as Markdown, and tables for pandas."""
 
+import itertools
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+_MARKUP = re.compile(r"[|<*`]|\[(?![\d, ]+\]$)")  # a last index, as in x[0], is no link
 
 
 def escape(text: object) -> str:
     """Text that cannot break out of its cell, nor steer a terminal."""
     shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
-    for char in "|<*`[":
-        shown = shown.replace(char, "\\" + char)
-    return shown
+    return _MARKUP.sub(r"\\\g<0>", shown)
+
+
+def element_names(name: object, shape: Sequence[int]) -> list[str]:
+    """``x`` for a scalar, and otherwise ``x[0, 0]``, ``x[0, 1]`` and so on."""
+    places = itertools.product(*map(range, shape))
+    return [f"{name}{list(place) if place else ''}" for place in places]
+
+
+def to_dataframe(columns: Mapping[str, Tensor], index: Any) -> Any:
+    """A pandas table of tensors with one row a step, and a column for each element of a row."""
+    import pandas as pd
+
+    flat = {}
+    for name, rows in columns.items():
+        table = rows.detach().reshape(len(rows), math.prod(rows.shape[1:])).cpu().numpy()
+        flat |= dict(zip(element_names(name, rows.shape[1:]), table.T, strict=True))
+    return pd.DataFrame(flat, index=index)
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
