@@ -6,7 +6,19 @@ from types import ModuleType
 from . import distributions, exact, models, proposals, resamplers
 from .comparison import Comparison, compare
 from .filter import SMCFilter
-from .inference import PMMH, Paths, forecast, marginal, sample_chains, smooth
+from .inference import (
+    PMMH,
+    Check,
+    Fit,
+    Paths,
+    check,
+    fit,
+    forecast,
+    likelihood,
+    marginal,
+    sample_chains,
+    smooth,
+)
 from .inference.simulation import simulate
 from .program.failures import SMCFailed
 from .result import FilterResult
@@ -15,15 +27,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "PMMH",
+    "Check",
     "Comparison",
     "FilterResult",
+    "Fit",
     "Paths",
     "SMCFailed",
     "SMCFilter",
+    "check",
     "compare",
     "distributions",
     "exact",
+    "fit",
     "forecast",
+    "likelihood",
     "marginal",
     "models",
     "proposals",

@@ -19,6 +19,7 @@ from ..engine.engine import Engine, Info, Record
 from ..engine.recording import INCREMENT, summarise
 from ..program.attributes import Snapshot, assign, describe, follow
 from ..program.dead_particles import LenientCholesky
+from ..program.flow import READINGS
 from ..program.inputs import Row
 from ..program.program import Step
 from . import trees
@@ -35,7 +36,6 @@ from .reasons import Uncompilable
 from .repetition import repeat_purely
 from .scan import Scan
 
-_READINGS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"})
 REPEATED = ("evaluations", None)  # the column of those in loops, which vary by step
 DOUBTFUL = ("doubtful", None)  # that of the steps which have to be taken eagerly
 UNKNOWN_TENSOR = (
@@ -130,7 +130,7 @@ class _Substitution(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, name = self.swap(args), getattr(func, "__name__", "")
-        if self._is_tracing and name in _READINGS and type(args[0]) in (Tensor, torch.nn.Parameter):
+        if self._is_tracing and name in READINGS and type(args[0]) in (Tensor, torch.nn.Parameter):
             raise Uncompilable(UNKNOWN_TENSOR)
         if self._is_tracing and name == "__format__":
             return written("0", args[0])

@@ -27,6 +27,7 @@ from ..program.attributes import SCALARS
 from ..program.program import Step
 from ..program.state import State
 from ..program.trace import Potential, StepTrace
+from ..program.varying import Varying
 from ..program.weighing import WeightMessenger
 from .numbers import Number, Numbers, unwrap
 
@@ -95,7 +96,9 @@ class _Transcript(TorchFunctionMode):
             self.has_met_user_code |= not is_framework(kind.__module__)
             parts = {name: part for name, part in vars(value).items() if name not in _CACHES}
             return f"{kind.__qualname__}({self.describe(parts)})"
-        if isinstance(value, Tensor):  # from NumPy, or from nowhere that is known
+        if (
+            isinstance(value, Tensor) and kind is not Varying
+        ):  # from NumPy, or from nowhere that is known
             return f"{value.dtype, value.shape, hash(repr(value.flatten().tolist()))}"
         if isinstance(value, np.ndarray | np.generic):
             return f"{value.dtype, value.shape, hash(value.tobytes())}"

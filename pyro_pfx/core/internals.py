@@ -7,6 +7,13 @@ from torch import Tensor
 from torch.utils import _pytree
 
 tree_map_only, leaves = _pytree.tree_map_only, _pytree.tree_leaves
+without_own_functions = torch._C.DisableTorchFunctionSubclass
+CONVERSION = torch.ops.aten._to_copy.default
+
+
+def empty_shell(kind: Any, shape: torch.Size, like: Tensor) -> Any:
+    """An instance of a subclass of tensors that has a form and no data."""
+    return Tensor._make_wrapper_subclass(kind, shape, dtype=like.dtype, device=like.device)
 
 
 def version(value: Tensor) -> int:

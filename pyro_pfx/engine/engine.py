@@ -122,6 +122,11 @@ class Engine:
         return self._take(carry, self.program.step(carry.number + 1, row, before), failure)
 
     @property
+    def parts(self) -> tuple[Program, Resampler, Settings]:
+        """What an engine that extends this one is made from."""
+        return self.program, self.resampler, self.settings
+
+    @property
     def form(self) -> tuple[Hashable, ...]:
         """All that a step depends on, besides its roots."""
         return type(self), self.program[2:], self.settings

@@ -1,10 +1,25 @@
-"""Parameter inference, smoothing and forecasting through the filter."""
+"""Fitting, checking, smoothing and forecasting through the filter."""
 
 from .chains import sample_chains
+from .checking import Check, check
+from .fitting import Fit, fit
 from .forecasting import forecast
+from .likelihood import likelihood
 from .marginal import marginal
 from .paths import Paths
 from .pmmh import PMMH
 from .smoothing import smooth
 
-__all__ = ["PMMH", "Paths", "forecast", "marginal", "sample_chains", "smooth"]
+__all__ = [
+    "PMMH",
+    "Check",
+    "Fit",
+    "Paths",
+    "check",
+    "fit",
+    "forecast",
+    "likelihood",
+    "marginal",
+    "sample_chains",
+    "smooth",
+]

@@ -17,11 +17,11 @@ from ..engine.carry import Carry
 from ..engine.context import Lineage
 from ..engine.engine import Engine, Settings
 from ..filter import SMCFilter, driver_of, engine_of
-from ..program.attributes import Snapshot
 from ..program.columns import read_series
 from ..program.indexes import following
 from ..program.inputs import Series
 from ..resamplers import Systematic
+from .aside import model_restored
 from .paths import Paths, collect_paths
 from .simulation import by_name, counted_names
 
@@ -48,12 +48,9 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     rows = read_series(smc.model, series, named_series, steps).like(carry.population.log_weights)
     settings = Settings(on_failure=smc.on_failure, lineage=Lineage())
     engine = Engine(own.program._replace(guide=None, simulating=True), Systematic(), settings)
-    before = Snapshot(own.roots)
-    try:
+    with model_restored(smc):
         start = carry._replace(key=stream_key(carry.key, "forecast"), past=())
         future = list(_simulate(engine, start, rows))
-    finally:
-        before.restore()
 
     angles, clouds = set(), []
     for ahead, names in zip(future, counted_names([each.values for each in future]), strict=True):

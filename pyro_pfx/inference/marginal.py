@@ -17,6 +17,7 @@ from ..program.columns import read_series
 from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Series
 from ..program.internals import COUNTING_PLATES, HAMILTONIAN, HANDLERS, callers
+from .aside import check_filter
 
 
 @exclusive
@@ -30,8 +31,7 @@ def marginal(
     filter needs a batch with one member for each of their elements, in the order of
     ``reshape(-1)``. Returns the log-likelihood, with the shape that the filter gives it.
     """
-    if not isinstance(smc, SMCFilter):
-        raise TypeError(f"marginal needs a pyro_pfx.SMCFilter, not {type(smc).__name__}")
+    check_filter("marginal", smc)
     plates, rows = _shape_of_plates(name, smc), read_series(smc.model, series, named_series)
     if UNDER_PMMH.get() and not smc.resampler.valid:
         raise Unsupported(objection(smc.resampler))

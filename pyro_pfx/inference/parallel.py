@@ -14,20 +14,28 @@ from ..distributions.validation import wants_validation
 Result = TypeVar("Result")
 
 
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "for a Dask client, pass client.get_executor()"
+        )
+
+
 def run_jobs(
     function: Callable[..., Result],
     jobs: Sequence[tuple[Any, ...]],
     executor: Executor | None,
     label: str,
+    finished: list[Result] | None = None,
 ) -> list[Result]:
-    """``function(*job)`` for each job, in order. Each job has to carry its own seed."""
+    """``function(*job)`` for each job, in order. Each job has to carry its own seed.
+
+    ``finished`` gets the results that the executor has, even if the wait is interrupted.
+    """
     if executor is None:
         return [function(*job) for job in progress(jobs, label)]
-    if not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
-            "for a Dask client, pass client.get_executor()"
-        )
+    check_executor(executor)
     settings = (
         torch.get_default_dtype(),
         wants_validation(),
@@ -37,8 +45,9 @@ def run_jobs(
     try:
         return [future.result() for future in progress(futures, label)]
     finally:
-        for future in futures:
-            future.cancel()
+        done = [future for future in futures if not future.cancel() and future.done()]
+        if finished is not None:
+            finished += [future.result() for future in done if future.exception() is None]
 
 
 class _Job:

@@ -16,6 +16,7 @@ from torch.distributions import Distribution, Transform
 
 from ..core.internals import version
 from ..core.origins import is_framework, is_installed
+from .varying import Varying
 
 Path = tuple[Any, ...]
 Parts = Iterable[tuple[Any, Any]]
@@ -111,7 +112,7 @@ class Walker:
         if type(value) in SCALARS or id(value) in self._seen:
             return self._pass(path, value)
         self._seen[id(value)] = path, value
-        if isinstance(value, Tensor | np.ndarray):
+        if isinstance(value, Tensor | np.ndarray) and type(value) is not Varying:
             self.arrays.append(value)
             return self._keep_array(path, value)
         for key, part in self._parts(path, value):

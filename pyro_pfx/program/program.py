@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -18,6 +19,7 @@ from .computed_nan import MADE, WithoutNewNan, without_own_nan
 from .dead_particles import Again, LenientCholesky, find_dead, zero_weight
 from .inputs import Row
 from .internals import swap_plates
+from .parameters import Parameter, by_particle
 from .shapes import by_event
 from .singularities import shield
 from .source import Source
@@ -26,6 +28,7 @@ from .trace import StepTrace
 from .weighing import WeightMessenger
 
 RANDOM = Source()
+_SHARED = nullcontext()
 _RETRIED = (RuntimeError, ValueError, IndexError)  # dead particles or float64 may be the cause
 
 
@@ -97,24 +100,31 @@ class Step(Call):
         state = State(layout, {k: layout.outward(value).clone() for k, value in parents.items()})
         state.step_number = self.number
         if self.number == 0:
-            state.starting_with, state.like = self.layout.particles, self.held
+            state.starting_with, state.like = self.layout.leading[0], self.held
         if log_weights is not None:
             state.log_weights = layout.outward(log_weights)
-        method = "step" if self.number else "init"
+        keys = [key for key in parents if type(key) is Parameter]
         with OwnValidation() as validate, self.weigher(self, trace, source, validate) as weigher:
             # The plates of an enclosing model do not reach into the filter.
             enclosing = swap_plates([])
             try:
-                if self.guide is not None:
-                    with state.lock(), weigher.in_guide():
-                        getattr(self.guide, method)(state, *self.args, **self.kwargs)
-                getattr(self.model, method)(state, *self.args, **self.kwargs)
-                weigher.finish(state)
+                with by_particle(state, keys) if keys else _SHARED as trace.binding:
+                    self._guide_and_model(state, weigher, keys)
             except Exception as error:
                 error.add_note(f"Raised at {self.label}{weigher.whereabouts}.")
                 raise
             finally:
                 swap_plates(enclosing)
+
+    def _guide_and_model(self, state: State, weigher: WeightMessenger, hidden: list[Any]) -> None:
+        method = "step" if self.number else "init"
+        if self.guide is not None:
+            with state.lock(), weigher.in_guide():
+                getattr(self.guide, method)(state, *self.args, **self.kwargs)
+        for key in hidden:
+            del state[key]
+        getattr(self.model, method)(state, *self.args, **self.kwargs)
+        weigher.finish(state)
 
     def _refuses_float64(self, error: Exception, parents: Values) -> bool:
         """Data far from zero stay in float64, which a model in float32 may not take."""

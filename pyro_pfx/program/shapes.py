@@ -42,7 +42,7 @@ def _site_shape(where: str, msg: Any, shape: tuple[int, ...], layout: Layout) ->
         )
     inner = padded[len(leading) :]
     for dim in range(-len(inner), 0):
-        if dim not in declared and padded[0] == 1 and inner[dim] == layout.particles > 1:
+        if dim not in declared and padded[0] == 1 and inner[dim] == leading[0] > 1:
             raise ValueError(
                 f"{where} has batch shape {tuple(shape)}: its particles lie at dim={dim}, which "
                 f"max_plate_nesting={layout.plates} keeps for plates. Keep the unit dimensions "
@@ -115,7 +115,7 @@ def check_observation(
         return
     # Only an observation computed from the state may differ between particles.
     along = own[-len(shape)] if len(own) >= len(shape) else 1
-    if along > 1 and (along != layout.particles or _is_data(value, arguments, held)):
+    if along > 1 and (along != shape[0] or _is_data(value, arguments, held)):
         raise ValueError(
             f"the observation of {where} has shape {tuple(value.shape)}, which would broadcast "
             f"against the particle dimension of {shape}. {_ADVICE} "

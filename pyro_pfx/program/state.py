@@ -42,6 +42,33 @@ class Layout:
         return value.squeeze(dim) if self.batch_size is None else value
 
 
+@dataclass(frozen=True)
+class Folded(Layout):
+    """Several copies of a filter, which the model sees as one with that many times the particles.
+
+    So a model need not be written for a batch to run in one. Inside, the batch has each copy's
+    filters in turn.
+    """
+
+    copies: int = 1
+
+    @cached_property
+    def leading(self) -> tuple[int, ...]:
+        return self.particles * self.copies, *(() if self.batch_size is None else [self.batch_size])
+
+    @cached_property
+    def grid(self) -> tuple[int, int]:
+        return self.particles, self.copies * (self.batch_size or 1)
+
+    def inward(self, value: Tensor, dim: int = 1) -> Tensor:
+        inner = value.shape[len(self.leading) :]
+        return value.expand(self.leading + inner).reshape(self.grid + inner)
+
+    def outward(self, value: Tensor, dim: int = 1) -> Tensor:
+        inner = value.shape[2:]
+        return value.expand(self.grid + inner).reshape(self.leading + inner)
+
+
 class State(PyroState):
     """Pyro's ``SMCState``, aware of a batch."""
 
@@ -52,7 +79,7 @@ class State(PyroState):
     def __init__(self, layout: Layout, values: Values | None = None) -> None:
         dict.__init__(self, values or {})
         self.layout = layout
-        self._num_particles = layout.particles
+        self._num_particles = layout.leading[0]
         self._locked = False
         self.step_number = 0
 
@@ -92,7 +119,7 @@ class State(PyroState):
 
     def _is_constant(self, value: Tensor) -> bool:
         """Whether ``value`` has no particles, neither in its first dimension nor in a wrong one."""
-        is_leading = value.shape[:1] == (self.layout.particles,)
+        is_leading = value.shape[:1] == self.layout.leading[:1]
         return not is_leading and (self.starting_with == 1 or self.starting_with not in value.shape)
 
     def _shared(self, key: Hashable, value: Tensor) -> Tensor:

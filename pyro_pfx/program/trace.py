@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..core.population import Values, add_to_living
+from ..core.population import Values, add_to_living, usable
 from ..core.tensors import as_rows, is_readable, may_be_nonfinite, may_hold
 from ..distributions import supports
 from ..distributions.densities import log_density
@@ -20,6 +20,7 @@ from ..distributions.validation import OwnValidation
 from .inputs import widest
 from .shapes import sum_plates
 from .state import Layout
+from .varying import Binding
 
 
 @dataclass
@@ -122,6 +123,7 @@ class StepTrace:
     guided: bool = False
     # Whether each filter observed anything: a plain bool where that is known for all.
     observed: Tensor | bool = False
+    binding: Binding | None = None  # of parameters that differ by particle
     _sum: tuple[int, Tensor | None] = (0, None)  # of so many of the first potentials
 
     def add(self, term: Potential) -> None:
@@ -173,7 +175,10 @@ class StepTrace:
         return like.new_full(self.layout.grid, -math.log(self.layout.particles), dtype=dtype)
 
     def weigh(self, carried: Tensor) -> Tensor:
-        """``carried`` plus this step's potentials, for the particles that are not yet at -inf."""
+        """``carried`` plus this step's potentials, for the particles that are not yet at -inf.
+
+        Where parameters are on trial, an invalid one only costs its particle the weight.
+        """
         if is_readable(carried):
             total = sum((potential.log_weights for potential in self.potentials), carried)
             if not math.isnan(total.sum().item()):
@@ -182,4 +187,4 @@ class StepTrace:
         carried = carried if first is None else add_to_living(carried, first)
         for potential in self.potentials[count:]:
             carried = add_to_living(carried, potential.log_weights)
-        return carried
+        return carried if self.binding is None else usable(carried)

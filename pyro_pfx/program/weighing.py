@@ -186,7 +186,7 @@ class WeightMessenger(Messenger):
             shapes.check_observation(self._where(name), msg, value, self.layout, *sources)
         written, shown = msg["value"], _whole_mask(msg)
         if not is_factor:
-            given, value = value, _as_observation(value, fn, self.layout.particles)
+            given, value = value, _as_observation(value, fn, self.layout.leading[0])
             msg["value"] = value if given.is_floating_point() else given.to(value.device)
             if shown is not True and value.is_floating_point():
                 value = torch.where(_by_element(shown, fn, value), value, math.nan)

@@ -26,7 +26,7 @@ def find_starts(
         return gather(positions, chosen), chosen
 
     fitness = Fitness(limited, context, posterior=True)
-    pilots, selected = run_search(search, limited, fitness, context.random)
+    pilots, selected = run_search(search, limited.positions, fitness, context.random)
     pilots = torch.where(pilots.isfinite(), pilots, limited.positions)
     found = limited.evaluate(pilots, selected, density=True)
     pilots, selected = limited.complete(pilots, selected), origins if selected is None else selected

@@ -83,6 +83,8 @@ class BinaryGenetic(Search):
         space = Space(context, self.sites)
         if not space.dimensions:
             return Resampler.resample(self, population, context)
-        positions, origins = run_search(self, space, Fitness(space, context, False), context.random)
+        positions, origins = run_search(
+            self, space.positions, Fitness(space, context, False), context.random
+        )
         assert origins is not None
         return moved_copies(population, space, positions, origins)

@@ -78,7 +78,9 @@ class Search(Resampler):
         space = Space(context, self.sites)
         if not space.dimensions:
             return population
-        positions, origins = run_search(self, space, Fitness(space, context, False), context.random)
+        positions, origins = run_search(
+            self, space.positions, Fitness(space, context, False), context.random
+        )
         found = space.evaluate(positions, origins)
         log_weights = usable(found.log_weights)
         if origins is None:  # otherwise selection has spent the carried weights
@@ -91,9 +93,8 @@ class Search(Resampler):
 
 
 def run_search(
-    search: Search, space: Space, fitness: Fitness, random: Random
+    search: Search, start: Tensor, fitness: Fitness, random: Random
 ) -> tuple[Tensor, Tensor | None]:
-    start = space.positions
     found = search.search(start.clone(), fitness, random)
     positions, origins = found if isinstance(found, tuple) else (found, None)
     if not isinstance(positions, Tensor) or positions.shape != start.shape:

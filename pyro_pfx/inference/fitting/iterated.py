@@ -1,0 +1,94 @@
+"""Iterated filtering.
+
+Each particle has parameters of its own, which take a random walk and are resampled with it. The
+last swarm of one pass starts the next, and the walk cools, so the swarm settles on the maximum.
+See Ionides, Nguyen, Atchadé, Stoev and King, "Inference for dynamic and latent variable models via
+iterated, perturbed Bayes maps".
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core import selection
+from ...core.population import Population
+from ...core.tensors import gather, select
+from ...resamplers import Systematic
+from ..aside import spare_driver
+from .agreement import try_varying
+from .method import Method, Progress, Schedule
+from .objective import Objective
+from .problem import OnTrial, Problem
+
+_WALK = 0.3  # scales, that a parameter drifts over the first pass
+_FEWEST = 200  # particles that make a swarm
+_SWARM = "swarm"
+
+
+@dataclass(frozen=True)
+class Perturbing(OnTrial):
+    """Keeps the swarm among the notes. ``inputs`` has the walks of a step, by parameter."""
+
+    swarm: dict[str, Tensor]  # unconstrained, before init
+    first: dict[str, Tensor]  # the walk of every parameter in init
+    transforms: dict[str, torch.distributions.Transform]
+
+    @property
+    def roots(self) -> dict[str, object]:
+        return super().roots | {"constraints": self.transforms}
+
+    def prepare(self, parents: Population, number: int) -> tuple[Population, dict[str, Tensor]]:
+        swarm, walk = (parents.notes[_SWARM], self.inputs) if number else (self.swarm, self.first)
+        moved = {
+            name: swarm[name].addcmul(torch.randn_like(swarm[name]), walk[name]) for name in walk
+        }
+        values = {name: self.transforms[name](value) for name, value in moved.items()}
+        return replace(parents, notes=parents.notes | {_SWARM: swarm | moved}), values
+
+
+class IteratedFiltering(Method):
+    name, iterations = "iterated-filtering", 50
+
+    @staticmethod
+    def size(problem: Problem, starts: Tensor) -> tuple[int, frozenset[str]] | str:
+        """The particles to use and the initial-value parameters, or why the model cannot do."""
+        if (problem.smc.batch_size or 1) > 1:
+            return "the series of a batch are resampled apart, so they cannot share a swarm"
+        fewest, objections = max(problem.smc.num_particles, _FEWEST), []
+        # A table that is as long as the swarm would be taken for it.
+        for particles in (fewest, fewest + 1):
+            verdict = try_varying(
+                problem, problem.folded(len(starts), particles).program, starts[0]
+            )
+            if verdict.objection is None:
+                return particles, problem.initial - verdict.used
+            objections.append(verdict.objection)
+        return f"it gives each particle parameters of its own, and with this model {objections[0]}"
+
+    def climb(self, objective: Objective, starts: Tensor, schedule: Schedule) -> Progress:
+        problem, space = objective.problem, objective.space
+        if isinstance(size := self.size(problem, starts), str):
+            raise ValueError(
+                f'iterated filtering cannot serve: {size}. Try method="particle-swarm".'
+            )
+        particles, initial = size
+        engine, driver = problem.folded(len(starts), particles), spare_driver(problem.smc)
+        if not engine.resampler.keeps_ancestry:
+            engine = replace(engine, resampler=Systematic())
+        # A parameter that only init reads takes the whole of its walk there.
+        share = space.by_name(dict.fromkeys(initial, 1.0), (problem.series.length + 1) ** -0.5)
+        swarm, caution = starts.expand(particles, -1, -1), 1.0
+        for iteration in range(schedule.iterations):
+            walk = _WALK * caution * schedule.heat(iteration) * share * schedule.scales
+            first, points = (space.rounded(space.unflatten(each)) for each in (walk, swarm))
+            later = {name: value for name, value in first.items() if name not in initial}
+            with torch.no_grad():
+                perturbing = Perturbing(*engine.parts, later, points, first, space.transforms)
+                carry = problem.run(perturbing, driver)
+            population, alive = carry.population, carry.log_likelihood > -math.inf
+            ends = space.flatten(population.notes[_SWARM])
+            ends = gather(ends, selection.systematic(population.weights))
+            swarm, caution = select(alive[None], ends, swarm), caution * (1 if alive.any() else 0.7)
+            yield swarm.mean(0), carry.log_likelihood

@@ -1,0 +1,115 @@
+"""Finds the top of a noisy peak, and its curvature, by fitting parabolas to many runs.
+
+The runs lie at the centre and on an ellipsoid about it. Round by round the centre moves to the top,
+and the ellipsoid takes the peak's shape, until the log-likelihood falls equally far all over it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.progress import progress
+from .objective import WIDTH, Objective
+from .scales import centre_and_noise, widths
+
+ROUNDS = 12
+_WIDEST = 4.0  # scales, beyond which a direction counts as flat
+_DEEPEST = 6  # times the intended fall, below which a run says only "far lower"
+
+
+class Peak(NamedTuple):
+    point: Tensor
+    axes: Tensor  # of the ellipsoid, as columns
+    covariance: Tensor  # the inverse curvature, plus the Monte Carlo covariance of the point
+    flat: Tensor  # columns: the directions in which no curvature was found
+    noise: float  # of one run
+    is_reached: bool
+
+
+class _Parabola(NamedTuple):
+    """``slope · z − Σ fall z²``, along the ``directions`` in the unit ball that make it so."""
+
+    directions: Tensor
+    slope: Tensor
+    fall: Tensor
+    slope_covariance: Tensor
+    fall_error: Tensor
+
+
+def first_axes(objective: Objective, point: Tensor, scales: Tensor) -> Tensor:
+    return widths(objective, point, 1.0, _WIDEST * scales, scales > 0).diag()
+
+
+def find_peak(
+    objective: Objective,
+    point: Tensor,
+    axes: Tensor,
+    scales: Tensor,
+    rounds: int = ROUNDS,
+    tolerance: float = 1.0,
+) -> Peak:
+    """Within the span of ``axes``. It stops once the errors are ``tolerance`` times the usual."""
+    size = axes.shape[1]
+    count = WIDTH * math.ceil(max(2 / tolerance, 1.5 * (size + 1) * (size + 2) / WIDTH))
+    seen, scores = point.new_empty(0, len(point)), point.new_empty(0)
+    for _ in progress(range(rounds), "refining"):
+        ring = torch.nn.functional.normalize(axes.new_empty(3 * count // 8, size).normal_(), dim=1)
+        design = point + torch.cat([ring.new_zeros(count // 4, size), ring, -ring]) @ axes.T
+        seen, scores = torch.cat([seen, design]), torch.cat([scores, objective(design)])
+        height, noise = centre_and_noise(scores[-count:][: count // 4])
+        wanted = max(0.25, 2.5 * float(noise)) * max(1, size / 3)
+
+        inner = torch.linalg.lstsq(axes, (seen - point).T).solution.T
+        near, floor = inner.norm(dim=1) < 1.3, -_DEEPEST * wanted
+        heights = (scores[near] - height).nan_to_num(floor).clamp(min=floor)
+        fitted = _fit_parabola(inner[near], heights)
+        is_flat = fitted.fall < torch.clamp(2 * fitted.fall_error, wanted / 20, wanted / 2)
+        is_sloped = fitted.slope.abs() > 2.5 * fitted.slope_covariance.diag().sqrt() + wanted / 50
+        firm = fitted.fall.clamp(min=wanted / 20)
+        step = torch.where(is_flat & ~is_sloped, 0.0, fitted.slope / (2 * firm))
+
+        turned, reach = axes @ fitted.directions, float(step.norm())
+        inverse = torch.where(is_flat, 0.0, 1 / (2 * firm))
+        wobble = inverse[:, None] * fitted.slope_covariance * inverse
+        covariance = turned @ (inverse.diag() + wobble) @ turned.T
+        if reach < 0.5:
+            point = point + turned @ step
+        else:  # a parabola is not to be trusted that far, so several lengths are run
+            lengths = point.new_tensor([0, 0.5, 1, 2, 4, 8, 16, 32]) / max(reach, 1)
+            point = objective.race(point + lengths[:, None] * (turned @ step))[0]
+
+        axes = _limited(turned * (wanted / firm).sqrt().clamp(0.4, 2.5), _WIDEST * scales)
+        growth = torch.linalg.svdvals(torch.linalg.lstsq(turned, axes).solution)
+        loss = float((wobble.diag() * firm).sum())  # of log-likelihood, expected from the wobble
+        is_reached = float((step * fitted.slope).sum()) / 2 < max(0.2, 3 * loss) or reach < 0.3
+        is_settled = reach < 0.3 * tolerance and growth.log().abs().max() < 0.3 * tolerance
+        is_sharp = (is_flat | (fitted.fall_error < 0.1 * tolerance * fitted.fall)).all()
+        if is_settled and is_sharp and loss < 0.002 * size * tolerance**2:
+            break
+    return Peak(point, axes, covariance, turned[:, is_flat], float(noise), is_reached)
+
+
+def _fit_parabola(places: Tensor, heights: Tensor) -> _Parabola:
+    size = places.shape[1]
+    rows, columns = torch.triu_indices(size, size, device=places.device)
+    terms = torch.cat(
+        [torch.ones_like(places[:, :1]), places, places[:, rows] * places[:, columns]], 1
+    )
+    inverse = torch.linalg.pinv(terms)
+    found = inverse @ heights
+    # By the sandwich formula, since the noise differs from place to place.
+    residuals = (heights - terms @ found) * (len(terms) / (len(terms) - len(found))) ** 0.5
+    influence = inverse * residuals
+    upper = places.new_zeros(size, size).index_put((rows, columns), found[1 + size :])
+    fall, directions = torch.linalg.eigh(-(upper + upper.T) / 2)
+    on_slope = directions.T @ influence[1 : 1 + size]
+    on_fall = (directions[rows] * directions[columns]).T @ influence[1 + size :]
+    slope = directions.T @ found[1 : 1 + size]
+    return _Parabola(directions, slope, fall, on_slope @ on_slope.T, on_fall.norm(dim=1))
+
+
+def _limited(axes: Tensor, widest: Tensor) -> Tensor:
+    left, lengths, right = torch.linalg.svd(axes / widest[:, None], full_matrices=False)
+    return widest[:, None] * (left * lengths.clamp(max=1)) @ right
