@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import compiling
+from . import compiling, smoothing
 from .contenders import epidemics
 from .contenders.problem import PROCESS_SCALE, Problem
 from .timing import peak_megabytes, print_table, processes, seconds
@@ -23,7 +23,7 @@ from .timing import peak_megabytes, print_table, processes, seconds
 OURS = ("pyro_pfx", "eager", "online", "compiled_online")
 LIBRARIES = (*OURS[:3], "pyro", "particles", "smcx", "cuthbert")
 TWO_YEARS = 104  # weeks of measles, where all 730 would keep the peers for minutes
-PARTS = ("gaussian", "epidemics", "oscillator", "compiling")
+PARTS = ("gaussian", "epidemics", "oscillator", "iterated", "smoothing", "compiling")
 BATCHED = DIFFERENTIABLE = ("pyro_pfx", "eager", "smcx", "cuthbert")
 
 
@@ -151,6 +151,21 @@ def _mean_and_error(measured: Measured) -> str:
     return f"{values.mean():,.1f} ± {values.std(ddof=1) / len(values) ** 0.5:.1f}"
 
 
+def compare_iterated(problems: list[Problem]) -> None:
+    rows = []
+    with processes(("iterated", "pypomp")) as workers:
+        for problem in problems:
+            ours, theirs = both = measure(workers, problem).values()
+            weeks = len(problem.observations)
+            times = [f"{each.microseconds * weeks / 1e6:.2f}" for each in both]
+            ratio = f"{theirs.microseconds / ours.microseconds:.1f}"
+            others = *(f"{each.cold_seconds:.0f}" for each in both), *map(_mean_and_error, both)
+            rows.append([f"{problem.particles:,}", weeks, *times, ratio, *others])
+    header = ["particles", "weeks", "pyro_pfx, s", "pypomp, s", "ratio"]
+    header += [f"{of}, {name}" for of in ("first pass", "log-lik.") for name in ("ours", "pypomp")]
+    print_table("A pass of iterated filtering on measles", header, rows)
+
+
 def compare_gaussian(data: dict[str, np.ndarray], sizes: list[int], forward_only: bool) -> None:
     def problem(name: str, size: int, **kind) -> Problem:
         return Problem(name, data[name][: max(10, min(200, 4 * 10**6 // size))], size, **kind)
@@ -184,6 +199,11 @@ def main() -> None:
     if "oscillator" in options.parts:
         sizes = [Problem("oscillator", data["oscillator"], n) for n in (1000, 10_000)]
         compare("A counter and a guide", (*OURS, "pyro"), [sizes])
+    if "iterated" in options.parts:
+        compare_iterated([problem("measles", n)._replace(iterated=True) for n in (1000, 10_000)])
+    if "smoothing" in options.parts:
+        with processes(["smoothing"]) as workers:
+            workers["smoothing"].submit(smoothing.report).result()
     if "gaussian" in options.parts:
         chosen = {name: data[name] for name in options.models}
         compare_gaussian(chosen, options.sizes, options.forward_only)

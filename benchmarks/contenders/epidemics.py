@@ -6,6 +6,8 @@ and estimates. A row is a week: the cases, then for each of its days the time of
 population and the birth rate.
 """
 
+import math
+
 import numpy as np
 
 NAMES = ("influenza", "measles")
@@ -17,6 +19,9 @@ LONDON = {
     **{"psi": 0.116, "cohort": 0.557, "amplitude": 0.554, "alpha": 0.976, "mu": DEATH_RATE},
     **{"S_0": 0.0297, "E_0": 5.17e-05, "I_0": 5.14e-05, "R_0": 0.97},
 }
+# In iterated filtering: the walk of each week, and that of the initial shares, once a pass.
+POSITIVE = ("R0", "sigma", "gamma", "iota", "sigmaSE", "psi", "alpha")
+SHARES, WALK, INITIAL_WALK = ("rho", "cohort", "amplitude"), 0.005, 0.05
 # Contact, confinement and recovery rates, and the reporting ratio.
 INFLUENZA, SUBSTEPS, BOYS = (0.00482725, 1.901834, 0.332468, 0.912563), 12, (762.0, 1.0, 0.0)
 
@@ -32,11 +37,12 @@ def first_counts(rows: np.ndarray) -> list[float]:
     return [float(round(split(rows)[2][0, 0] * share / sum(shares))) for share in shares[:3]]
 
 
-def by_day(time, birth_rate):
+def by_day(time, birth_rate, theta=LONDON):
     """The contact rate and the expected births. It takes NumPy's arrays, or torch's tensors."""
-    day = time * 365.25
+    day, leaving = time * 365.25, -(theta["gamma"] + DEATH_RATE) * DAY
     in_term = sum((day >= first) & (day <= last) for first, last in TERMS)
-    season = 1 + LONDON["amplitude"] * (in_term / 0.7589 - 1)
-    contacts = season * float(LONDON["R0"] * -np.expm1(-(LONDON["gamma"] + DEATH_RATE) * DAY) / DAY)
+    season = 1 + theta["amplitude"] * (in_term / 0.7589 - 1)
+    staying = math.expm1(leaving) if isinstance(leaving, float) else leaving.expm1()
     enters = abs(time - SCHOOL_ENTRY) < DAY / 2
-    return contacts, birth_rate * (LONDON["cohort"] * enters + (1 - LONDON["cohort"]) * DAY)
+    newborn = birth_rate * (theta["cohort"] * enters + (1 - theta["cohort"]) * DAY)
+    return season * (theta["R0"] * -staying / DAY), newborn

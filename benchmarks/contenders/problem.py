@@ -18,3 +18,4 @@ class Problem(NamedTuple):
     particles: int
     batch: int | None = None
     gradient: bool = False
+    iterated: bool = False  # a pass of iterated filtering

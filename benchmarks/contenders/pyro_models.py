@@ -3,6 +3,7 @@
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions import constraints
 
 from pyro_pfx import distributions as extra  # whose names an earlier commit may lack
 
@@ -14,6 +15,9 @@ class Measles:
     def __init__(self, first_counts: list[float]) -> None:
         self.first_counts = first_counts
 
+    def parameters(self) -> dict:
+        return LONDON
+
     def init(self, state) -> None:
         state["S"], state["E"], state["I"] = self.first_counts
 
@@ -22,23 +26,42 @@ class Measles:
             leaving = extra.EulerMultinomial(members, [rate, DEATH_RATE], DAY)
             return pyro.sample(name, leaving).unbind(-1)
 
-        contacts, newborn = epidemics.by_day(time, birth_rate)
+        theta = self.parameters()
+        contacts, newborn = epidemics.by_day(time, birth_rate, theta)
         susceptible, exposed, infectious = state["S"], state["E"], state["I"]
         removed = torch.zeros_like(infectious)
         for day in range(epidemics.DAYS):
-            noise = pyro.sample(f"noise_{day}", extra.GammaWhiteNoise(LONDON["sigmaSE"], DAY)) / DAY
+            noise = pyro.sample(f"noise_{day}", extra.GammaWhiteNoise(theta["sigmaSE"], DAY)) / DAY
             births = pyro.sample(f"births_{day}", dist.Poisson(newborn[day]))
-            pressure = (infectious + LONDON["iota"]) ** LONDON["alpha"] / population[day]
+            pressure = (infectious + theta["iota"]) ** theta["alpha"] / population[day]
             infected, lost_s = exits(f"from_S_{day}", susceptible, contacts[day] * pressure * noise)
-            ill, lost_e = exits(f"from_E_{day}", exposed, LONDON["sigma"])
-            recovered, lost_i = exits(f"from_I_{day}", infectious, LONDON["gamma"])
+            ill, lost_e = exits(f"from_E_{day}", exposed, theta["sigma"])
+            recovered, lost_i = exits(f"from_I_{day}", infectious, theta["gamma"])
             susceptible = susceptible + births - infected - lost_s
             exposed = exposed + infected - ill - lost_e
             infectious, removed = infectious + ill - recovered - lost_i, removed + recovered
         state["S"], state["E"], state["I"] = susceptible, exposed, infectious
-        mean = LONDON["rho"] * removed
-        variance = mean * (1 - LONDON["rho"] + LONDON["psi"] ** 2 * mean)
+        mean = theta["rho"] * removed
+        variance = mean * (1 - theta["rho"] + theta["psi"] ** 2 * mean)
         pyro.sample("cases", extra.DiscretizedNormal(mean, variance.sqrt()), obs=cases)
+
+
+class FittedMeasles(Measles):
+    """With ten parameters, and the initial shares of four compartments."""
+
+    def __init__(self, population: float) -> None:
+        self.population = population
+        for name in (*epidemics.POSITIVE, *epidemics.SHARES):
+            within = constraints.unit_interval if name in epidemics.SHARES else constraints.positive
+            pyro.param(name, torch.tensor(LONDON[name]), within)
+        shares = torch.tensor([LONDON[f"{name}_0"] for name in "SEIR"])
+        pyro.param("shares", shares / shares.sum(), constraints.simplex)
+
+    def parameters(self) -> dict:
+        return {name: pyro.param(name) for name in (*epidemics.POSITIVE, *epidemics.SHARES)}
+
+    def init(self, state) -> None:
+        state["S"], state["E"], state["I"], _ = (self.population * pyro.param("shares")).round()
 
 
 class Oscillator:

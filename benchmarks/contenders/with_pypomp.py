@@ -72,4 +72,12 @@ def build(problem: Problem) -> Callable[[int], float]:
         model.pfilter(problem.particles, key=jax.random.key(seed))
         return float(np.asarray(model.results_history[-1].logLiks).item())
 
-    return run
+    def one_pass(seed: int) -> float:
+        initial = [f"{name}_0" for name in "SEIR"]
+        walks = dict.fromkeys((*epidemics.POSITIVE, *epidemics.SHARES), epidemics.WALK)
+        walks |= dict.fromkeys(initial, epidemics.INITIAL_WALK) | {"mu": 0.0}
+        walk = pypomp.RWSigma(walks, initial).geometric_cooling(1.0)
+        model.mif(problem.particles, 1, walk, key=jax.random.key(seed))
+        return float(model.results_history[-1].traces()["logLik"].dropna().iloc[-1])
+
+    return one_pass if problem.iterated else run

@@ -22,6 +22,7 @@ from ..program.dead_particles import LenientCholesky
 from ..program.flow import READINGS
 from ..program.inputs import Row
 from ..program.program import Step
+from ..program.varying import Varying
 from . import trees
 from .counter_random import CounterRandom
 from .counters import Counter, Uncounted, as_tensor, can_count, value_at, written_numbers
@@ -134,6 +135,8 @@ class _Substitution(TorchFunctionMode):
             raise Uncompilable(UNKNOWN_TENSOR)
         if self._is_tracing and name == "__format__":
             return written("0", args[0])
+        if name == "as_tensor" and args and type(args[0]) is Varying:
+            func = Tensor.to  # which asks the tensor first
         return func(*args, **{key: self.swap(value) for key, value in (kwargs or {}).items()})
 
 

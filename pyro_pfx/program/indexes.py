@@ -36,13 +36,22 @@ def following(past: Any, taken: int, count: int, given: Any) -> Any:
     return given if extended is None else extended[taken:].rename(past.name)
 
 
+def preceding(index: Any, count: int) -> Any:
+    """``index`` with the labels of ``count`` earlier rows before it."""
+    backwards = _extended(index[::-1], len(index) + count)
+    if backwards is None:
+        raise ValueError("the times of the earlier rows are not known; pass a pandas Series")
+    return backwards[::-1].rename(index.name)
+
+
 def _extended(index: Any, length: int) -> Any:
     """``index`` at this length, or None if it is not evenly spaced."""
     pandas = sys.modules["pandas"]
     if not len(index):
         return None
     if isinstance(index, pandas.PeriodIndex):
-        whole = pandas.period_range(index[0], periods=max(length, len(index)))
+        gap = (index[1] - index[0]).n if len(index) > 1 else 1
+        whole = pandas.PeriodIndex([index[0] + gap * row for row in range(max(length, len(index)))])
     elif isinstance(index, pandas.DatetimeIndex):
         spacing = index.freq or (index.inferred_freq if len(index) > 2 else None)
         if spacing is None:

@@ -24,6 +24,7 @@ from .problem import OnTrial, Problem
 
 _WALK = 0.3  # scales, that a parameter drifts over the first pass
 _FEWEST = 200  # particles that make a swarm
+_RECALLED = 6  # passes
 _SWARM = "swarm"
 
 
@@ -79,7 +80,7 @@ class IteratedFiltering(Method):
             engine = replace(engine, resampler=Systematic())
         # A parameter that only init reads takes the whole of its walk there.
         share = space.by_name(dict.fromkeys(initial, 1.0), (problem.series.length + 1) ** -0.5)
-        swarm, caution = starts.expand(particles, -1, -1), 1.0
+        swarm, caution, scores = starts.expand(particles, -1, -1), 1.0, []
         for iteration in range(schedule.iterations):
             walk = _WALK * caution * schedule.heat(iteration) * share * schedule.scales
             first, points = (space.rounded(space.unflatten(each)) for each in (walk, swarm))
@@ -87,8 +88,16 @@ class IteratedFiltering(Method):
             with torch.no_grad():
                 perturbing = Perturbing(*engine.parts, later, points, first, space.transforms)
                 carry = problem.run(perturbing, driver)
-            population, alive = carry.population, carry.log_likelihood > -math.inf
+            scores.append(carry.log_likelihood)
+            population, alive = carry.population, _has_kept_track(torch.stack(scores[-_RECALLED:]))
             ends = space.flatten(population.notes[_SWARM])
             ends = gather(ends, selection.systematic(population.weights))
             swarm, caution = select(alive[None], ends, swarm), caution * (1 if alive.any() else 0.7)
             yield swarm.mean(0), carry.log_likelihood
+
+
+def _has_kept_track(scores: Tensor) -> Tensor:
+    """Whether the last pass is to be trusted. One that lost the data selects wild parameters."""
+    usual = scores.median(0).values
+    spread = (scores - usual).abs().median(0).values.nan_to_num(math.inf)
+    return (scores[-1] > -math.inf) & ~(scores[-1] < usual - 20 - 10 * spread)

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -94,7 +95,7 @@ class Fit:
 
     def summary(self) -> str:
         """The log-likelihood, a table of the estimates, and the notes."""
-        rows = [(name, f"{x:.5g}", format_number(error)) for name, x, error in self._elements()]
+        rows = [(name, *_with_error(x, error)) for name, x, error in self._elements()]
         table = format_table(("parameter", "estimate", "standard error"), rows[:_LISTED])
         more = [f"and {len(rows) - _LISTED} more."] if len(rows) > _LISTED else []
         height = format_number(
@@ -138,3 +139,9 @@ class Fit:
             better = found.values[found.log_likelihoods.argmax()]
             warn(f"the likelihood is higher at {found.name}={better:.4g}; fit again from there")
         return found
+
+
+def _with_error(value: float, error: float) -> list[str]:
+    if 0 < error < math.inf:
+        return format_number(value, error).split(" ± ")
+    return [format_number(value), format_number(error)]
