@@ -26,7 +26,7 @@ class Influenza:
         contact = pyro.param("contact", torch.tensor(2.2), constraints.positive)
         confinement = pyro.param("confinement", torch.tensor(0.8), constraints.positive)
         recovery = pyro.param("recovery", torch.tensor(0.5), constraints.positive)
-        reporting = pyro.param("reporting", torch.tensor(0.9), constraints.positive)
+        reporting = pyro.param("reporting", torch.tensor(0.9), constraints.unit_interval)
 
         def leaving(name, members, rate):
             return pyro.sample(name, dist.Binomial(members, -torch.expm1(-rate / SUBSTEPS)))

@@ -48,15 +48,19 @@ def legend_above(ax: Any) -> None:
     ax.legend(entries.values(), entries, ncols=6, fontsize="small", frameon=False, **place)
 
 
-def whole_numbers(ax: Any, label: str) -> None:
-    ax.set_xlabel(label)
+def _label(ax: Any, name: str | None, otherwise: str) -> None:
+    ax.set_xlabel(name or ax.get_xlabel() or otherwise)
+
+
+def whole_numbers(ax: Any, name: str | None, otherwise: str = "") -> None:
+    _label(ax, name, otherwise)
     ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def times(ax: Any, index: Any, length: int, first_step: int = 1) -> Any:
-    """Where ``length`` rows lie: at the labels of their pandas index, or at their steps' numbers."""
+    """Where ``length`` rows lie: at the labels of their pandas index, or else at their steps."""
     if index is None:
-        whole_numbers(ax, "step")
+        whole_numbers(ax, None, "step")
         return first_step + np.arange(length)
     name = None if index.name is None else text(index.name)
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
@@ -68,17 +72,17 @@ def times(ax: Any, index: Any, length: int, first_step: int = 1) -> Any:
         ax.xaxis_date(zone)
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=9))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-        ax.set_xlabel(name or "date")
+        _label(ax, name, "date")
         return index
     if index.dtype.kind == "f":
-        ax.set_xlabel(name or "time")
+        _label(ax, name, "time")
         return index
     if index.dtype.kind in "iu":
-        whole_numbers(ax, name or ("row" if is_default(index) else "time"))
+        whole_numbers(ax, name, "row" if is_default(index) else "time")
         return index + first_step - 1 if is_default(index) else index
     # By position, since matplotlib would merge labels that repeat, and show every one.
     known = vars(ax).setdefault("pyro_pfx_labels", {})
     known |= {first_step + row: text(label) for row, label in enumerate(index)}
-    whole_numbers(ax, name or "")
+    whole_numbers(ax, name, "step")
     ax.xaxis.set_major_formatter(lambda step, _: known.get(step, ""))
     return first_step + np.arange(length)

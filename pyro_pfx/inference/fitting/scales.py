@@ -19,7 +19,7 @@ def centre_and_noise(runs: Tensor) -> tuple[Tensor, Tensor]:
 def widths(
     objective: Objective, point: Tensor, drop: float, widest: Tensor, wanted: Tensor
 ) -> Tensor:
-    """For each wanted coordinate, the step to both sides at which the log-likelihood bends by ``drop``.
+    """By wanted coordinate, the step to both sides at which the log-likelihood bends by ``drop``.
 
     It is read off a ladder of steps below ``widest``. The drop is raised above the noise.
     """
@@ -54,6 +54,8 @@ def natural_scales(objective: Objective, point: Tensor, wanted: Tensor) -> Tenso
     drop, size = max(2.0, objective.problem.series.length / 8), point.abs().clamp(min=1)
     widest = torch.where(space.is_real, 9 * size, 1.0)
     found = widths(objective, point, drop, widest, wanted)
+    # A ridge is longer than it is wide, and here the cap makes it safe to allow for that.
+    found = torch.where(space.is_real, found, (3 * found).clamp(max=1))
     is_flat = space.is_real & (found >= widest)  # a mean of thousands may start at 0
     widest = widest * _RATIO ** (_RUNGS + 2)
     wider = widths(objective, point, drop, widest, is_flat & wanted)
