@@ -60,6 +60,17 @@ def test_epidemic():
     assert_estimate(result.mean["infected"], width, truth, max_error=0.25 * truth)
 
 
+@pytest.mark.slow
+@pytest.mark.inductor
+def test_boarding_school(tmp_path):
+    fitted, checked, smoothed, future = example(
+        "boarding_school", particles=1000, pictures=tmp_path
+    )
+    assert fitted.log_likelihood > -75 and checked.p_value("count") > 0.01
+    assert smoothed.method == "genealogy" and str(future.index[0].date()) == "1978-01-28"
+    assert len(list(tmp_path.glob("*.png"))) == 5
+
+
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 

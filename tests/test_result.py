@@ -1,9 +1,11 @@
+import pandas as pd
+import pyro
 import pytest
 import torch
 
 import pyro_pfx as pfx
 
-from .helpers import Bimodal, Walk, assert_mean, plane, plane_data, replicate
+from .helpers import Bimodal, Walk, assert_mean, assert_unbiased, plane, plane_data, replicate
 
 
 def test_quantiles_agree_with_kalman(dtype, compile):
@@ -39,3 +41,41 @@ def test_figures_of_the_weights():
 def test_costly_figures_have_to_be_asked_for():
     with pytest.raises(ValueError, match="keep_history=True"):
         pfx.SMCFilter(Walk()).run([0.0]).interval("x")
+
+
+def test_each_step_has_its_share_of_the_likelihood(dtype, compile):
+    y = plane_data(gaps=True)
+    result = replicate(plane(), y, particles=500, compile=compile)
+    assert result.log_increments.shape == (5, 400) and not result.log_increments[3].any()
+    for rows in range(1, 6):
+        exact = pfx.exact.kalman_filter(plane(), y[:rows]).log_likelihood
+        assert_unbiased(result.log_increments[:rows].sum(0), exact)
+    torch.testing.assert_close(result.log_increments.sum(0), result.log_likelihood)
+
+
+def test_the_shares_include_init_and_carry_gradients(compile):
+    class Observing(pfx.models.LocalLevel):
+        def init(self, state):
+            super().init(state)
+            pyro.factor("start", -(state["x"] ** 2))
+
+    variance = torch.tensor(1.0, requires_grad=True)
+    result = pfx.SMCFilter(Observing(variance), differentiable=True, compile=compile).run(
+        [0.5, 2.0]
+    )
+    totals = result.log_increments.sum(), result.log_likelihood
+    torch.testing.assert_close(*totals)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x, variance, retain_graph=True) for x in totals)
+    )
+
+
+def test_a_collapse_is_in_the_summary():
+    y = pd.Series([0.0, 0.5, 40.0], ["Monday", "Tuesday", "Wednesday"])
+    smc = pfx.SMCFilter(Walk(), seed=0)
+    result = smc.run(y)
+    assert result.collapsed.tolist() == [False, False, True]
+    assert "collapsed at step 3 (Wednesday)" in result.summary() and "more particles" in str(result)
+    assert "collapsed" not in smc.run(y[:2]).summary() + smc.run(y[:0]).summary()
+    both = pfx.SMCFilter(Walk(), batch_size=2).run([[0.0, 40.0]])
+    assert "collapsed in 1 of the filters at step 1" in both.summary()

@@ -27,7 +27,7 @@ from ..program.attributes import SCALARS
 from ..program.program import Step
 from ..program.state import State
 from ..program.trace import Potential, StepTrace
-from ..program.varying import Varying
+from ..program.varying import Varying, as_if_shared
 from ..program.weighing import WeightMessenger
 from .numbers import Number, Numbers, unwrap
 
@@ -53,6 +53,10 @@ def transcribe(
     finally:
         COERCIONS.remove(transcript.construct)
     return transcript.lines, trace
+
+
+def _plain(value: Any) -> Any:
+    return unwrap(as_if_shared(value))
 
 
 class _Transcript(TorchFunctionMode):
@@ -107,8 +111,8 @@ class _Transcript(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.tensor and args and type(args[0]) in (Number, Numbers):
             func = torch.as_tensor  # which does not warn of being given a tensor
-        named = {name: unwrap(value) for name, value in kwargs.items()} if kwargs else {}
-        result = func(*(args if _PLAIN.issuperset(map(type, args)) else unwrap(args)), **named)
+        named = {name: _plain(value) for name, value in kwargs.items()} if kwargs else {}
+        result = func(*(args if _PLAIN.issuperset(map(type, args)) else _plain(args)), **named)
         if result is None or isinstance(result, Tensor | tuple | list):
             given = self.describe_all((*args, kwargs) if kwargs else args)
             if self.number(result) or result is None:

@@ -27,7 +27,7 @@ def to_dataframe(columns: Mapping[str, Tensor], index: Any) -> Any:
     """A pandas table of tensors with one row a step, and a column for each element of a row."""
     import pandas as pd
 
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, rows in columns.items():
         table = rows.detach().reshape(len(rows), math.prod(rows.shape[1:])).cpu().numpy()
         flat |= dict(zip(element_names(name, rows.shape[1:]), table.T, strict=True))

@@ -127,7 +127,7 @@ class Engine:
         return self.program, self.resampler, self.settings
 
     @property
-    def form(self) -> tuple[Hashable, ...]:
+    def form(self) -> tuple[Any, ...]:
         """All that a step depends on, besides its roots."""
         return type(self), self.program[2:], self.settings
 

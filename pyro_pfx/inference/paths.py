@@ -80,7 +80,7 @@ class Paths:
 
     def to_dataframe(self, mass: float = 0.95) -> Any:
         """A pandas table of the means, the variances and, if there are paths, the intervals."""
-        columns = {}
+        columns: dict[str, Tensor] = {}
         for key in self.mean:
             columns |= {f"mean {key}": self.mean[key], f"variance {key}": self.variance[key]}
             if key in self.paths:
@@ -118,7 +118,7 @@ def collect_paths(
 def _blocks(rows: Iterable[tuple[Values, Tensor]]) -> Iterator[tuple[int, Values, Tensor]]:
     """Stacks of the rows that share their weights and shapes, to spare calls."""
     waiting: list[Values] = []
-    weights, shapes, size = torch.zeros(0), {}, 0
+    weights, shapes, size = torch.zeros(0), dict[Hashable, torch.Size](), 0
 
     def stacked() -> tuple[int, Values, Tensor]:
         return len(waiting), map_nested(lambda *parts: torch.stack(parts), *waiting), weights

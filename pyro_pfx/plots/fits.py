@@ -15,11 +15,13 @@ _MOST_PANELS = 15  # of parameters
 
 def trace(fit: Fit) -> Any:
     """The log-likelihood and each parameter by iteration, with a line for each start."""
-    panels = [("log-likelihood", fit.trace.log_likelihood, fit.log_likelihood, math.nan)]
+    panels: list[Any] = [
+        ("log-likelihood", fit.trace.log_likelihood, float(fit.log_likelihood), math.nan)
+    ]
     for name, rows in fit.trace.params.items():
         columns = rows.reshape(*rows.shape[:2], fit.params[name].numel()).unbind(-1)
-        ends = fit.params[name].flatten(), fit.standard_errors[name].flatten().tolist()
-        panels += zip(element_names(name, rows.shape[2:]), columns, *ends, strict=True)
+        found = (part[name].flatten().tolist() for part in (fit.params, fit.standard_errors))
+        panels += zip(element_names(name, rows.shape[2:]), columns, *found, strict=True)
     panels = panels[: 1 + _MOST_PANELS]
     across = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3 + (len(panels) > 9)
     down = math.ceil(len(panels) / across)
@@ -27,7 +29,7 @@ def trace(fit: Fit) -> Any:
     for place, (name, rows, final, error) in enumerate(panels):
         ax, values = figure.add_subplot(down, across, place + 1), series(rows, (), 2)
         ax.plot(1 + np.arange(len(values)), values, linewidth=1)
-        ax.axhline(final := float(final), color="k", linestyle="--", linewidth=1, label="estimate")
+        ax.axhline(final, color="k", linestyle="--", linewidth=1, label="estimate")
         if math.isfinite(error):
             ends = final - error, final + error
             ax.axhspan(*ends, color="k", alpha=0.08, linewidth=0, label="± standard error")

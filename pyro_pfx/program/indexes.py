@@ -53,7 +53,7 @@ def _extended(index: Any, length: int) -> Any:
         gap = (index[1] - index[0]).n if len(index) > 1 else 1
         whole = pandas.PeriodIndex([index[0] + gap * row for row in range(max(length, len(index)))])
     elif isinstance(index, pandas.DatetimeIndex):
-        spacing = index.freq or (index.inferred_freq if len(index) > 2 else None)
+        spacing = index.freq or pandas.DatetimeIndex(index, freq="infer").freq
         if spacing is None:
             return None
         whole = pandas.date_range(index[0], periods=max(length, len(index)), freq=spacing)

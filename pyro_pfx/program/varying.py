@@ -87,7 +87,7 @@ class Varying(Tensor):
     def __init__(self, formula: Any, each: Tensor, binding: Binding | None) -> None:
         self.formula, self.__known = formula, (each, binding)
 
-    def __repr__(self, **_: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return f"(a parameter of shape {tuple(self.shape)} that differs by particle)"
 
     def __format__(self, _: str) -> str:
@@ -132,13 +132,22 @@ class Varying(Tensor):
         return (_write if is_in_place(name) else _lift)(func, args, kwargs)
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         """For the few of torch's functions that do not ask a tensor first."""
         if func is not CONVERSION:
             raise CannotVary(f"it passes a parameter to {func} as if it were a plain number")
         # Without a binding it is worked out when it is used, where autograd can follow.
         form = {key: kwargs[key] for key in ("dtype", "device") if kwargs.get(key)}
         return cls(_Formula(Tensor.to, args[:1], form, 0), args[0].each().to(**form), None)
+
+
+def as_if_shared(value: Any) -> Any:
+    """With the first particle's parameters for all, in a list or tuple too."""
+    if type(value) in (list, tuple):
+        return type(value)(map(as_if_shared, value))
+    return value.each()[0] if type(value) is Varying else value
 
 
 def _map(change: Callable[[Any], Any], tree: Any) -> Any:
@@ -151,9 +160,10 @@ def _map(change: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def _tensors(tree: Any) -> list[Any]:
-    found: list[Tensor] = []
-    _map(lambda leaf: (isinstance(leaf, Tensor) and found.append(leaf), leaf)[1], tree)
-    return found
+    if isinstance(tree, dict | list | tuple):
+        parts = tree.values() if isinstance(tree, dict) else tree
+        return [leaf for part in parts for leaf in _tensors(part)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def _replace(tree: Any, tensors: Any) -> Any:
@@ -204,7 +214,7 @@ def _by_vmap(
         args, kwargs = _replace(call, tensors)
         return func(*args, **kwargs)
 
-    shared = run(call, (x.each()[0] if type(x) is Varying else x for x in given))
+    shared = run(call, as_if_shared(given))
     forms = _tensors(shared)
     ends = [_particle_dim(form, particles) for form in forms]
     if not forms:
@@ -214,9 +224,9 @@ def _by_vmap(
         if max(map(Tensor.numel, forms)) * particles > _LARGEST:
             raise CannotVary("it applies a parameter to some of the particles, or to a large table")
     elif getattr(func, "__name__", "") in _SIZED:
-        end = 2 if func.__name__ == "new_full" else len(call[0])  # where its sizes end
-        sizes = _map(lambda x: x // particles if _is_multiple(x, particles) else x, call[0][:end])
-        call = sizes + call[0][end:], call[1]
+        count = 2 if func.__name__ == "new_full" else len(call[0])  # of those with sizes
+        sizes = _map(lambda x: x // particles if _is_multiple(x, particles) else x, call[0][:count])
+        call = sizes + call[0][count:], call[1]
 
     inputs = [
         x.each() if type(x) is Varying else x if dim is None else x.unflatten(dim, (particles, -1))

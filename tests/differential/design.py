@@ -33,8 +33,7 @@ def applies(case):
     kind, resampler = KINDS.get(case.get("kind")), case.get("resampler")
     task, compiled = case.get("task"), case.get("compile")
     return not (
-        (task in SMOOTHERS and compiled)  # smoothing is always eager
-        or (resampler == "rejuvenate" and (compiled or task not in (None, "filter", "backward")))
+        (resampler == "rejuvenate" and (compiled or task not in (None, "filter", "backward")))
         or (resampler == "soft" and task in GRADIENTS)
         or (kind and kind.edges and task == "score")
         or (kind and len(kind.sites) == 1 and case.get("guide", "").startswith("without"))

@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from difflib import get_close_matches
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -86,8 +85,7 @@ def fit(
     chosen = None if isinstance(method, str) and method == "auto" else _read_method(method)
     iterations = None if iterations is None else check_integer("iterations", iterations)
     cooling, refine = check_positive("cooling", cooling, 1), check_flag("refine", refine)
-    if not isinstance(starts, Sequence | Mapping):
-        check_integer("starts", starts)
+    count = 1 if isinstance(starts, Sequence | Mapping) else check_integer("starts", starts)
     rows, key = read_series(smc.model, series, named_series), key_of(smc, seed, "fit")
     warn_if_heuristic(smc)
 
@@ -96,8 +94,8 @@ def fit(
             problem = survey(smc, rows, init_args, parameters)
             objective, points = _first_points(problem, starts)
             near, wide = _measure_scales(objective, points[0], scales)
-            if isinstance(starts, Integral) and starts > 1:
-                points = _with_random(objective, points[0], int(starts), wide)
+            if count > 1:
+                points = _with_random(objective, points[0], count, wide)
             chosen = chosen or _choose_method(problem, points)
         schedule = Schedule(near, wide, iterations or chosen.iterations, cooling)
         outcome = finish.Outcome(objective, chosen.name, points, near, key)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,7 +115,7 @@ class Objective:
             if not score.isfinite():
                 return score.detach(), torch.zeros_like(point)
             leaves = {name: stored()[name] for name in self.space.names}
-            found = [None] * len(leaves)
+            found: Any = [None] * len(leaves)
             if score.requires_grad:
                 found = torch.autograd.grad(score, list(leaves.values()), allow_unused=True)
         if cut := [name for name, gradient in zip(leaves, found, strict=True) if gradient is None]:

@@ -70,7 +70,7 @@ def profile(
     def natural(places: Tensor) -> Tensor:
         whole = peak.point.repeat(len(places), 1)
         whole[:, held] = places
-        return space.exact_values(whole)[name][(slice(None), *index)]
+        return space.exact_values(whole)[name].movedim(0, -1)[index]
 
     values, (lower, upper) = natural(points[:, held]), natural(ends).sort().values.tolist()
     order, label = values.argsort(), f"{name}{list(index)}" if index else name

@@ -57,7 +57,7 @@ class StoreCopy(NamedTuple):
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        with pyro.get_param_store().scope(dict(self.state)), store_restored(always=True):
+        with pyro.get_param_store().scope(self.state.copy()), store_restored(always=True):
             for name, value in stored().items():
                 value.data = self.values[name].clone()
             yield

@@ -12,7 +12,7 @@ path needs many, they are drawn for each path as it goes back, and each step is 
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ class Offering(Engine):
     candidates: int
 
     @property
-    def form(self) -> tuple[Hashable, ...]:
+    def form(self) -> tuple[Any, ...]:
         return *super().form, self.candidates
 
     def advance(self, carry: Carry, step: Step) -> Info:
@@ -130,7 +130,7 @@ def among_offered(history: list[Record], last_weights: Tensor, count: int) -> tu
         for other, share in zip(others, shares, strict=True):
             is_open, points = points >= 0, points - share.take(places)
             parents = np.where(is_open & (points < 0), other.take(places), parents)
-        moves += np.count_nonzero((parents != ancestral) & alive)
+        moves += int(np.count_nonzero((parents != ancestral) & alive))
         chosen.append(places := parents * batch + filters)
     table = (
         torch.from_numpy(np.stack(chosen[::-1]) // batch).to(index.device).view(-1, *index.shape)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...core.hook import Resampler
 from ...core.origins import is_framework
 from ...core.population import Population, Values
 from ...core.tensors import gather
 from ...engine.carry import Carry
 from ...engine.context import Lineage
-from ...engine.engine import Engine, Info, Record
-from ...program.program import Step
+from ...engine.engine import Engine, Info, Record, Settings
+from ...program.program import Program, Step
 
 Cloud = tuple[Values, Tensor]  # particles and their log-weights
 
@@ -43,7 +44,7 @@ def stage(name: str, info: Info, population: Population) -> Record:
     return record | {("parents", name): recorded(info, population, "parent").int()}
 
 
-def with_lineage(engine: Engine, sites: bool) -> tuple[Any, ...]:
+def with_lineage(engine: Engine, sites: bool) -> tuple[Program, Resampler, Settings]:
     """The fields of ``engine``, set to record parents, and perhaps the values of sites."""
     methods = type(engine.resampler).improve, type(engine.resampler).resample
     lineage = Lineage(sites, not all(is_framework(method.__module__) for method in methods))
