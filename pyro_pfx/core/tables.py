@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-_MARKUP = re.compile(r"[|<*`]|\[(?![\d, ]+\]$)")  # a last index, as in x[0], is no link
+_MARKUP = re.compile(r"[|<*`]|\[(?![-\d, ]+\]$)")  # a last index, as in x[0], is no link
 
 
 def escape(text: object) -> str:

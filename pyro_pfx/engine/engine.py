@@ -117,7 +117,7 @@ class Engine:
         ``failure`` is the increment of a compiled attempt that failed, and has to be explained.
         """
         before = Snapshot.of(self.roots, carry.last.before if carry.last else None)
-        if carry.last and before is not carry.last.before and not _is_audited(carry.last):
+        if carry.last and before is not carry.last.before and not is_audited(carry.last):
             checks.warn_of_stray_particles(carry.last)
         return self._take(carry, self.program.step(carry.number + 1, row, before), failure)
 
@@ -142,7 +142,7 @@ class Engine:
             total, context = info.log_increment if failure is None else failure, info.context
             if self.settings.failures(total) is not None:
                 raise explain(step.label, context.traces, context.parents.log_weights, total)
-            if _is_audited(step):
+            if is_audited(step):
                 checks.warn_of_stray_particles(step)
                 checks.warn_of_rounding(context.traces[0])
             return info
@@ -157,7 +157,7 @@ class Engine:
         return following.truncated(self.settings.truncate), info
 
 
-def _is_audited(step: Step) -> bool:
+def is_audited(step: Step) -> bool:
     """Now and then is enough: steps 0, 1, 2, 4, 8 and so on."""
     return step.number & (step.number - 1) == 0
 

@@ -21,7 +21,7 @@ from ..program.columns import read_series
 from ..program.indexes import following
 from ..program.inputs import Series
 from ..resamplers import Systematic
-from .aside import model_restored
+from .aside import check_filter, model_restored
 from .paths import Paths, collect_paths
 from .simulation import by_name, counted_names
 
@@ -44,6 +44,7 @@ def forecast(smc: SMCFilter, *series: Any, steps: int | None = None, **named_ser
     The result has the state keys and the sample sites, observations among them. A ``pyro.factor``
     counts as it does in filtering: each row's estimates allow for the factors up to that step.
     """
+    check_filter("forecast", smc)
     carry, own = driver_of(smc).carry("forecast"), engine_of(smc)
     rows = read_series(smc.model, series, named_series, steps).like(carry.population.log_weights)
     settings = Settings(on_failure=smc.on_failure, lineage=Lineage())

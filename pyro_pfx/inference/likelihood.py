@@ -60,7 +60,7 @@ def likelihood(
     with model_restored(smc):
         runs = replicate(smc, rows, init_args, key, replicates)
     found = average(runs, smc.num_particles)
-    if (spread := runs.std(0).nan_to_num(0.0).max()) ** 2 > max(math.log(replicates), 4):
+    if (spread := _variance(runs).max().sqrt()) ** 2 > max(math.log(replicates), 4):
         warn(
             f"the log-likelihood varies by {spread:.1f} from run to run, so the best run decides "
             "the mean, which is probably too low by more than its error. Use more particles."
@@ -101,8 +101,13 @@ def average(runs: Tensor, particles: int) -> Likelihood:
     count = len(runs)
     others = torch.stack([log_mean(runs.roll(-run, 0)[1:]) for run in range(count)])
     error = (others.var(0) * (count - 1) ** 2 / count).sqrt().nan_to_num(math.inf, math.inf)
-    # With dead runs the logarithm has no variance, and that of the likelihood has to serve.
-    relative = (runs - log_mean(runs)).exp().var(0)
-    variance = torch.where(runs.isfinite().all(0), runs.var(0), relative.clamp(min=1) * 2)
-    wanted = (particles * variance).nan_to_num(10.0 * particles).clamp(_FEWEST, 2**53)
+    wanted = (particles * _variance(runs)).nan_to_num(10.0 * particles).clamp(_FEWEST, 2**53)
     return Likelihood(log_mean(runs), error, wanted.ceil().long())
+
+
+def _variance(runs: Tensor) -> Tensor:
+    """That of the runs that lived, plus the odds of dying, which is what the others add."""
+    alive = runs.masked_fill(runs == -math.inf, math.nan)
+    count = alive.isfinite().sum(0)
+    squares = (alive - alive.nanmean(0)).square().nansum(0)
+    return squares / (count - 1).clamp(min=1) + (len(runs) - count) / count

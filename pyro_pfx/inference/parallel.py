@@ -1,7 +1,7 @@
 """Runs independent jobs here or on an executor, with the same results either way."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, wait
 from typing import Any, TypeVar
 
 import pyro
@@ -45,8 +45,10 @@ def run_jobs(
     try:
         return [future.result() for future in progress(futures, label)]
     finally:
-        done = [future for future in futures if not future.cancel() and future.done()]
+        begun = [future for future in futures if not future.cancel()]
         if finished is not None:
+            with TURN:  # which a job in a thread holds to its end, so its result is at hand
+                done = [future for future in begun if wait([future], 0.05).done]
             finished += [future.result() for future in done if future.exception() is None]
 
 

@@ -25,15 +25,19 @@ class Flow(TorchFunctionMode):
         self._escapes, self._escaped = escapes, Names()
 
     def of(self, value: Tensor) -> Names:
-        return self._marks.get(id(whole(value)), (value, frozenset()))[1] | self._escaped
+        return self.surely_of(value) | self._escaped
+
+    def surely_of(self, value: Tensor) -> Names:
+        """Without what may have come by way of Python or NumPy."""
+        return self._marks.get(id(whole(value)), (value, frozenset()))[1]
 
     def mark(self, value: Tensor, names: Names) -> None:
-        self._marks[id(whole(value))] = whole(value), self.of(value) | names
+        self._marks[id(whole(value))] = whole(value), self.surely_of(value) | names
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
         given = tensors_in([args, kwargs])
-        names = frozenset().union(*map(self.of, given))
+        names = frozenset().union(*map(self.surely_of, given))
         if name in self._escapes:
             self._escaped |= names
         elif names and name not in _SHAPE_ONLY:

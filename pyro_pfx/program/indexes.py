@@ -49,9 +49,11 @@ def _extended(index: Any, length: int) -> Any:
     pandas = sys.modules["pandas"]
     if not len(index):
         return None
-    if isinstance(index, pandas.PeriodIndex):
-        gap = (index[1] - index[0]).n if len(index) > 1 else 1
-        whole = pandas.PeriodIndex([index[0] + gap * row for row in range(max(length, len(index)))])
+    if isinstance(index, pandas.PeriodIndex) or index.inferred_type == "date":
+        gap = index[1] - index[0] if len(index) > 1 else getattr(index, "freq", None)
+        if gap is None:
+            return None
+        whole = pandas.Index([index[0] + gap * row for row in range(max(length, len(index)))])
     elif isinstance(index, pandas.DatetimeIndex):
         spacing = index.freq or pandas.DatetimeIndex(index, freq="infer").freq
         if spacing is None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_integer
+from ..core.internals import tree_map_only
 from . import clocks
 from .attributes import is_table
 from .indexes import shared_index
@@ -171,6 +172,10 @@ class Series:
 
         named = {name: convert(data) for name, data in self.named.items()}
         return Series(tuple(map(convert, self.positional)), named, self.length, self.index)
+
+    def copy(self) -> "Series":
+        positional, named = tree_map_only(Tensor, Tensor.clone, (self.positional, self.named))
+        return Series(positional, named, self.length, self.index)
 
     @property
     def columns(self) -> tuple[Rows, ...]:

@@ -42,6 +42,9 @@ _ELEMENTWISE = {
 class CannotVary(TypeError):
     """The model uses a parameter in a way that needs all particles to share it."""
 
+    def with_place(self) -> str:
+        return " ".join([f"{self}.", *getattr(self, "__notes__", ())]).rstrip(".")
+
 
 class Binding:
     """The parameters of one run of a step, ``(particles, ...)`` by name."""

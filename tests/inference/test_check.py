@@ -11,6 +11,7 @@ import pyro_pfx as pfx
 
 from ..helpers import LIMIT, NAN, Counting, Walk, assert_mean, observing, plane, plane_data
 
+pytestmark = pytest.mark.filterwarnings("error:.*its own data")
 CHANCE = math.erfc(LIMIT / math.sqrt(2))  # of a false alarm, as in the other tests
 # The true distribution of the data, and a wrong one.
 SENSORS = {
@@ -91,6 +92,21 @@ def test_a_site_is_predicted_given_the_data_that_it_reads(reading, expected):
     found = checked(Pair(reading), [1.5], [0.0])  # the mean of x given a is two thirds of it
     assert_mean(found.mean["a"][0], 0.0, max_error=0.02)
     assert_mean(found.mean["b"][0], expected, max_error=0.02)
+
+
+def test_a_mask_reads_data_too():
+    def observe(x, y):
+        pyro.sample("a", dist.Normal(x, 1.0), obs=y[0])
+        pyro.sample("b", dist.Normal(x, 1.0).mask(y[0] > 0), obs=y[1])
+        pyro.sample("c", dist.Normal(x + y[3], 1.0), obs=y[2])  # which reads only a covariate
+
+    found = checked(Walk(observe), [[1.5, 0.0, 0.0, 7.0]])
+    assert_mean(torch.stack([found.mean[name][0] for name in "bc"], 1), [1.0, 7.0])
+
+
+def test_a_site_that_depends_on_its_own_data_is_warned_of():
+    with pytest.warns(UserWarning, match="'y' depends on its own data"):
+        checked(Walk(lambda x, y: pyro.sample("y", dist.Normal(x + y / 2, 1.0), obs=y)), [1.0])
 
 
 def test_a_factor_counts():

@@ -1,5 +1,6 @@
 import math
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -57,3 +58,10 @@ def test_a_doubtful_likelihood_is_warned_of():
         pfx.likelihood(pfx.SMCFilter(Walk(), None, 20, resampler="genetic"), Y, replicates=2)
     with pytest.warns(UserWarning, match="more particles"):
         pfx.likelihood(pfx.SMCFilter(Walk(), None, 20, seed=0), torch.full((3,), 40.0))
+
+    def often_dying(x, y):
+        pyro.sample("y", dist.Normal(x, 0.1), obs=y)
+        pyro.factor("far", torch.where(x > 2.5, 0.0, -math.inf))
+
+    with pytest.warns(UserWarning, match="more particles"):
+        pfx.likelihood(pfx.SMCFilter(Walk(often_dying), None, 20, seed=0), [9.0])

@@ -75,8 +75,18 @@ class Simulator(Walk):
         pyro.sample("y", dist.Normal(state["x"], 1.0), obs=y)
 
 
+class Unnamed(Walk):
+    """Most of its noise is no site."""
+
+    def step(self, state, y=None):
+        state["x"] = state["x"] + 0.96 * torch.randn_like(state["x"])
+        state["x"] = pyro.sample("x", dist.Normal(state["x"], 0.28))
+        pyro.sample("y", dist.Normal(state["x"], 1.0), obs=y)
+
+
 @pytest.mark.parametrize(
-    ("model", "method"), [(Walk, "backward"), (Recursive, "genealogy"), (Simulator, "genealogy")]
+    ("model", "method"),
+    [(Walk, "backward"), *((m, "genealogy") for m in (Recursive, Simulator, Unnamed))],
 )
 def test_by_default_a_method_is_chosen_that_serves(model, method, compile):
     y, smc = [0.5, 2.0, NAN, -1.0], batch(model(), compile=compile)
@@ -145,6 +155,8 @@ def test_quantiles_and_the_table_of_paths():
         pd.Index([0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0]),
         pd.DatetimeIndex(list(pd.date_range("2024-01-31", periods=7, freq="ME"))),
         pd.period_range("2024Q1", periods=7, freq="Q"),
+        pd.period_range("2024-01-01", periods=7, freq="2D"),
+        pd.Index(pd.date_range("2024-01-01", periods=7, freq="7D").date),
         pd.timedelta_range(0, periods=7, freq="6h"),
     ],
     ids=lambda index: str(index.dtype),

@@ -1,6 +1,7 @@
 """Predicts each observed site of a step from the particles before it."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -9,18 +10,20 @@ from pyro.distributions import Unit
 from torch import Tensor
 
 from ...core.circle import circular_moments, circular_quantiles, wrapped
+from ...core.internals import whole
 from ...core.origins import warn
 from ...core.population import Population, normalise, usable
 from ...core.statistics import moments
 from ...core.tensors import align, as_rows, without_shortcuts
 from ...distributions.parameters import safe_to_sample, sample
 from ...distributions.supports import core, is_angle
-from ...engine.engine import Info
-from ...program.flow import READINGS, Flow, tensors_in
+from ...engine.engine import Info, is_audited
+from ...program.flow import READINGS, Flow, Names, tensors_in
 from ...program.program import RANDOM, Step
 from ...program.state import Layout
 from ...program.trace import Potential, StepTrace
 
+_MOST_ENTRIES = 1024
 Prediction = dict[str, Tensor]  # by the name of a field of Check, each (batch, ...)
 
 
@@ -29,7 +32,7 @@ def predict(info: Info, mass: float) -> dict[str, Prediction]:
     step = dataclasses.replace(info.context.steps[-1], guide=None)
     parents, trace = info.context.parents, info.context.traces[0]
     given: dict[str, set[str]] = {}
-    if len(_observed(trace)) > 1:
+    if len(_observed(trace)) > 1 or is_audited(step):
         trace, given = _with_conditions(step, parents, trace)
     elif trace.guided:
         trace = _rerun(step, parents)
@@ -40,6 +43,28 @@ def predict(info: Info, mass: float) -> dict[str, Prediction]:
             log_weights = usable(sum(known, parents.log_weights))
             found[term.name] = _summarise(*pair, log_weights, is_angle(term.fn), mass)
     return found
+
+
+class _DataFlow(Flow):
+    """Names each element of some tensors, since a row may hold both data and covariates."""
+
+    def __init__(self, sources: list[Tensor]) -> None:
+        super().__init__(READINGS)
+        self._sources = {id(whole(value)): whole(value) for value in sources}
+
+    def entries(self, value: Tensor) -> Names:
+        """The elements that ``value`` shows, if it is a view of a source and not a large one."""
+        if id(whole(value)) not in self._sources or value.numel() > _MOST_ENTRIES:
+            return Names()
+        steps = (
+            range(0, max(size * by, 1), by or 1)
+            for size, by in zip(value.shape, value.stride(), strict=True)
+        )
+        first = value.storage_offset()
+        return Names(f"{id(whole(value))} {first + sum(at)}" for at in itertools.product(*steps))
+
+    def surely_of(self, value: Tensor) -> Names:
+        return super().surely_of(value) | self.entries(value)
 
 
 def _rerun(step: Step, parents: Population) -> StepTrace:
@@ -63,17 +88,22 @@ def _with_conditions(
     has to weigh the particles by them too.
     """
     values = [term.value for term in _observed(first)]
-    with without_shortcuts(), Flow(READINGS) as flow:
-        for place, value in enumerate(tensors_in([step.arguments, step.before.tensors, values])):
-            flow.mark(value, frozenset({str(place)}))
+    sources = tensors_in([step.arguments, step.before.tensors, values])
+    with without_shortcuts(), _DataFlow(sources) as flow:
         trace = _rerun(step, parents)
         terms = _observed(trace)
         sites = [term for term in terms if not _is_factor(term)]
-        data = {term.name: flow.of(term.value) for term in sites}
-        reads = {term.name: flow.of(term.log_weights) for term in terms}
-        for term in sites:
-            if (drawn := _draw(term.fn)) is not None:
-                reads[term.name] = flow.of(drawn)
+        draws = {term.name: _draw(term.fn) for term in sites}
+    data = {term.name: flow.surely_of(term.value) for term in sites}
+    reads = {term.name: flow.of(term.log_weights) for term in terms}
+    for term in sites:
+        if (drawn := draws[term.name]) is not None:
+            reads[term.name] = Names().union(*map(flow.of, tensors_in([drawn, term.mask])))
+            if flow.surely_of(drawn) & flow.entries(term.value):
+                warn(
+                    f"the distribution of the site {term.name!r} depends on its own data, so its "
+                    "check is not valid. If the model proposes from the data, move that to a guide."
+                )
 
     given: dict[str, set[str]] = {}
     for name in data:

@@ -64,7 +64,7 @@ def try_varying(problem: Problem, program: Program, point: Tensor) -> Verdict:
                     if name := _disagreement(traces[number], trace, choice(number) == which):
                         return Verdict(f"{name} then differs from what shared parameters give")
     except CannotVary as error:
-        return Verdict(" ".join([f"{error}.", *getattr(error, "__notes__", ())]).rstrip("."))
+        return Verdict(error.with_place())
     except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
         return Verdict(f"it then raises {error!r}")
     bindings = (trace.binding for trace in traces[1:] if trace.binding)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ...core.origins import warn
 from ..likelihood import Likelihood, average
-from .objective import Objective
+from .objective import WIDTH, Objective
 from .result import Fit, Source, Trace
 from .scales import MOST_COORDINATES, natural_scales
 from .space import Space, StoreCopy
-from .surface import Peak, find_peak, first_axes
+from .surface import Peak, across_plateau, find_peak, first_axes
 
 _REPLICATES = 16
+_ATTEMPTS, _RETRIES = 20, 1  # at refining: in all, and without a gain
 _NOISY = 2.0  # the standard deviation of one run, above which the estimate is in doubt
 
 
@@ -46,33 +47,47 @@ class Outcome:
         self.best = self.objective.race(torch.cat([*ends, self.starts]))[0]
 
     def refine(self) -> None:
-        objective, start = self.objective, self.best
-        assert start is not None
-        if len(start) > MOST_COORDINATES:
+        """Again and again from a poor point, since each attempt measures its scales anew."""
+        objective, size = self.objective, len(self.objective.space)
+        if size > MOST_COORDINATES:
             self.notes.append(
                 f"standard errors are measured for up to {MOST_COORDINATES} numbers, and this fit "
-                f"has {len(start)}; choose some with parameters=, or pass refine=False."
+                f"has {size}; choose some with parameters=, or pass refine=False."
             )
             return
-        # At the start the likelihood may have been far steeper than it is here.
-        self.scales = torch.where(objective.space.is_real, self.scales, 1.0)
-        self.scales = self.scales.maximum(natural_scales(objective, start, objective.space.is_real))
-        axes = first_axes(objective, start, self.scales)
-        self.peak = peak = find_peak(objective, start, axes, self.scales)
-        before, after = (average(objective(x.expand(32, -1)), 1) for x in (start, peak.point))
-        margin = 0.1 + 3 * torch.hypot(before.standard_error, after.standard_error)
-        if after.log_likelihood > -math.inf and not after[0] < before[0] - margin:
-            self.best = peak.point
-        else:
-            self.peak = peak._replace(point=start)
-            self.notes.append(
-                "the peak is not shaped like a parabola, so the standard errors are rough; take "
-                "intervals from profile()."
+        assert self.best is not None
+        is_real, height, retries = objective.space.is_real, self._height(self.best), _RETRIES
+        for _ in range(_ATTEMPTS):
+            self.scales = natural_scales(objective, self.best, is_real)
+            peak = find_peak(
+                objective, self.best, first_axes(objective, self.best, self.scales), self.scales
             )
-        if not peak.is_reached:
+            found, is_sound = self._height(peak.point), peak.is_reached and peak.misfit < 2
+            if _is_above(height, found):
+                peak, found, is_sound = peak._replace(point=self.best), height, False
+            has_climbed, self.best, height = _is_above(found, height), peak.point, found
+            if peak.flat.numel():
+                beyond = across_plateau(objective, peak)
+                if _is_above(found := self._height(beyond), height):
+                    self.best, height, has_climbed, is_sound = beyond, found, True, False
+            retries -= not has_climbed
+            if is_sound or retries < 0:
+                break
+        # So far from the peak's shape, the curvature that was fitted means nothing.
+        self.peak = peak._replace(point=self.best) if peak.misfit < 3 else None
+        if not is_sound and has_climbed:
             self.notes.append(
-                "the likelihood was still rising at the end. Call fit again: it goes on from here."
+                "the likelihood was still rising at the end, so this is not the maximum. Call fit "
+                "again: it goes on from here."
             )
+        elif not is_sound:
+            self.notes.append(
+                "the peak is not shaped like a parabola, so the estimate and its standard errors "
+                "are rough. Try more particles or other starts, and take intervals from profile()."
+            )
+
+    def _height(self, point: Tensor) -> Likelihood:
+        return average(self.objective(point.expand(WIDTH, -1)), 1)
 
     def report(self, replicates: int = _REPLICATES) -> Fit:
         space, problem, point = self.objective.space, self.objective.problem, self.best
@@ -117,6 +132,12 @@ class Outcome:
         return Trace(values, torch.cat(scores, 1), torch.cat(seconds, 1))
 
 
+def _is_above(one: Likelihood, other: Likelihood) -> bool:
+    """By more than their errors explain. One live run among dead ones has no finite error."""
+    error = torch.hypot(one.standard_error, other.standard_error).nan_to_num(posinf=1.0)
+    return bool(one.log_likelihood > other.log_likelihood + 0.2 + 3 * error)
+
+
 def _standard_errors(
     space: Space, point: Tensor, peak: Peak | None, scales: Tensor
 ) -> dict[str, Tensor]:
@@ -144,9 +165,12 @@ def _cautions(measured: Likelihood, particles: int, errors: dict[str, Tensor]) -
             f"the data do not settle {unsettled}: the likelihood is flat there, as at the edge "
             "of a constraint or where parameters can trade off. See profile()."
         )
-    if measured.particles_for_pmmh > max(_NOISY**2 * particles, 20):
+    wanted = int(measured.particles_for_pmmh)
+    if wanted > max(_NOISY**2 * particles, 20):
+        advice = f"Fit again from here with about {wanted}, and check the model"
+        if wanted > 1000 * particles:
+            advice = "The model is far from the data: check it, or try other starts"
         notes.append(
-            f"the likelihood is too noisy for a precise fit with {particles} particles. Fit again "
-            f"from here with about {int(measured.particles_for_pmmh)}, and check the model."
+            f"the likelihood is too noisy for a precise fit with {particles} particles. {advice}."
         )
     return notes

@@ -1,9 +1,11 @@
 """The stages of a fit: survey the model, climb from each start, refine the best, measure it."""
 
+import inspect
 import math
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -22,7 +24,7 @@ from ..likelihood import key_of, warn_if_heuristic
 from ..parallel import check_executor, run_jobs
 from . import finish
 from .gradient import GradientAscent
-from .iterated import IteratedFiltering
+from .iterated import IteratedFiltering, Unsuited
 from .method import Method, Schedule, scatter
 from .objective import Objective
 from .problem import Problem
@@ -33,6 +35,7 @@ from .space import store_restored
 from .survey import check_effects, feasible, survey
 
 _LOCAL = {kind.name: kind for kind in (IteratedFiltering, GradientAscent)}
+_BY_DEFAULT = ("iterated-filtering", "particle-swarm")  # the first that can serve
 
 
 def fit(
@@ -82,11 +85,13 @@ def fit(
     """
     check_filter("fit", smc)
     check_executor(executor)
+    _check_options(named_series)
     chosen = None if isinstance(method, str) and method == "auto" else _read_method(method)
     iterations = None if iterations is None else check_integer("iterations", iterations)
     cooling, refine = check_positive("cooling", cooling, 1), check_flag("refine", refine)
     count = 1 if isinstance(starts, Sequence | Mapping) else check_integer("starts", starts)
-    rows, key = read_series(smc.model, series, named_series), key_of(smc, seed, "fit")
+    rows = read_series(smc.model, series, named_series).copy()  # which a profile reads later
+    key = key_of(smc, seed, "fit")
     warn_if_heuristic(smc)
 
     with store_restored(always=False):
@@ -96,19 +101,38 @@ def fit(
             near, wide = _measure_scales(objective, points[0], scales)
             if count > 1:
                 points = _with_random(objective, points[0], count, wide)
-            chosen = chosen or _choose_method(problem, points)
-        schedule = Schedule(near, wide, iterations or chosen.iterations, cooling)
-        outcome = finish.Outcome(objective, chosen.name, points, near, key)
-        try:
-            _climb_all(outcome, chosen, schedule, executor)
-            with private_stream(key, 2):
-                outcome.choose()
-                if refine:
-                    outcome.refine()
-                return outcome.report()
-        except KeyboardInterrupt:
-            with private_stream(key, 3):
-                return outcome.report_interrupted()
+        is_large = len(problem.space) > MOST_COORDINATES
+        default = [GradientAscent()] if is_large else list(map(_read_method, _BY_DEFAULT))
+        for each in (methods := default if chosen is None else [chosen]):
+            outcome = finish.Outcome(objective, each.name, points, near, key)
+            schedule = Schedule(near, wide, iterations or each.iterations, cooling)
+            with suppress(*([] if each is methods[-1] else [Unsuited])):
+                found = _complete(outcome, each, schedule, executor, refine)
+                break
+        return found
+
+
+def _complete(
+    outcome: finish.Outcome, method: Method, schedule: Schedule, executor: Any, refine: bool
+) -> Fit:
+    try:
+        _climb_all(outcome, method, schedule, executor)
+        with private_stream(outcome.key, 2):
+            outcome.choose()
+            if refine:
+                outcome.refine()
+            return outcome.report()
+    except KeyboardInterrupt:
+        with private_stream(outcome.key, 3):
+            return outcome.report_interrupted()
+
+
+def _check_options(named_series: dict[str, Any]) -> None:
+    """A misspelt option would be taken for a series."""
+    for name, value in named_series.items():
+        near = get_close_matches(name, inspect.signature(fit).parameters, 1)
+        if near and isinstance(value, int | float | str):
+            raise TypeError(f"fit has no option {name!r}. Did you mean {near[0]!r}?")
 
 
 def _read_method(method: Any) -> Method:
@@ -122,13 +146,6 @@ def _read_method(method: Any) -> Method:
         hint = f"Did you mean {near[0]!r}?" if near else f"The names are {names}."
         raise ValueError(f"unknown method {method!r}. {hint}")
     return _LOCAL[method]() if method in _LOCAL else Searching(method, SEARCHES[method]())
-
-
-def _choose_method(problem: Problem, starts: Tensor) -> Method:
-    if len(problem.space) > MOST_COORDINATES:
-        return GradientAscent()
-    can_iterate = not isinstance(IteratedFiltering.size(problem, starts), str)
-    return IteratedFiltering() if can_iterate else _read_method("particle-swarm")
 
 
 def _first_points(problem: Problem, starts: Any) -> tuple[Objective, Tensor]:

@@ -22,7 +22,8 @@ class GradientAscent(Method):
             scores, slope = objective.with_gradient(points)
             is_sound = (scores.isfinite() & slope.isfinite().all(1))[:, None]
             slope, safe = slope.where(is_sound, 0.0), points.where(is_sound, safe)
-            gain = torch.where(slope * mean > 0, gain * 1.2, gain / 2).clamp(1, 4)
+            gain = torch.where(slope * mean > 0, gain * 1.2, gain / 2)
+            gain = gain.clamp(min=1).minimum(schedule.most_gain)
             mean, square = slope.lerp(mean, _MOMENTUM), slope.square().lerp(square, _MEMORY)
             unbiased = (1 - _MEMORY ** (iteration + 1)) ** 0.5 / (1 - _MOMENTUM ** (iteration + 1))
             direction = (unbiased * mean / square.sqrt()).nan_to_num(0.0, 0.0, 0.0)

@@ -15,6 +15,7 @@ from torch import Tensor
 from ...core import selection
 from ...core.population import Population
 from ...core.tensors import gather, select
+from ...program.varying import CannotVary
 from ...resamplers import Systematic
 from ..aside import spare_driver
 from .agreement import try_varying
@@ -26,6 +27,12 @@ _WALK = 0.3  # scales, that a parameter drifts over the first pass
 _FEWEST = 200  # particles that make a swarm
 _RECALLED = 6  # passes
 _SWARM = "swarm"
+_BY_PARTICLE = "it gives each particle parameters of its own, and with this model "
+
+
+class Unsuited(ValueError):
+    def __str__(self) -> str:
+        return f'iterated filtering cannot serve: {self.args[0]}. Try method="particle-swarm".'
 
 
 @dataclass(frozen=True)
@@ -45,15 +52,16 @@ class Perturbing(OnTrial):
         moved = {
             name: swarm[name].addcmul(torch.randn_like(swarm[name]), walk[name]) for name in walk
         }
-        values = {name: self.transforms[name](value) for name, value in moved.items()}
-        return replace(parents, notes=parents.notes | {_SWARM: swarm | moved}), values
+        swarm = swarm | moved
+        values = {name: self.transforms[name](value) for name, value in swarm.items()}
+        return replace(parents, notes=parents.notes | {_SWARM: swarm}), values
 
 
 class IteratedFiltering(Method):
     name, iterations = "iterated-filtering", 50
 
     @staticmethod
-    def size(problem: Problem, starts: Tensor) -> tuple[int, frozenset[str]] | str:
+    def _size(problem: Problem, starts: Tensor) -> tuple[int, frozenset[str]] | str:
         """The particles to use and the initial-value parameters, or why the model cannot do."""
         if (problem.smc.batch_size or 1) > 1:
             return "the series of a batch are resampled apart, so they cannot share a swarm"
@@ -66,33 +74,40 @@ class IteratedFiltering(Method):
             if verdict.objection is None:
                 return particles, problem.initial - verdict.used
             objections.append(verdict.objection)
-        return f"it gives each particle parameters of its own, and with this model {objections[0]}"
+        return _BY_PARTICLE + objections[0]
 
     def climb(self, objective: Objective, starts: Tensor, schedule: Schedule) -> Progress:
         problem, space = objective.problem, objective.space
-        if isinstance(size := self.size(problem, starts), str):
-            raise ValueError(
-                f'iterated filtering cannot serve: {size}. Try method="particle-swarm".'
-            )
+        if isinstance(size := self._size(problem, starts), str):
+            raise Unsuited(size)
         particles, initial = size
         engine, driver = problem.folded(len(starts), particles), spare_driver(problem.smc)
         if not engine.resampler.keeps_ancestry:
             engine = replace(engine, resampler=Systematic())
         # A parameter that only init reads takes the whole of its walk there.
         share = space.by_name(dict.fromkeys(initial, 1.0), (problem.series.length + 1) ** -0.5)
-        swarm, caution, scores = starts.expand(particles, -1, -1), 1.0, []
+        swarm, scores = starts.expand(particles, -1, -1), []
+        gain, move = torch.ones_like(starts), torch.zeros_like(starts)
         for iteration in range(schedule.iterations):
-            walk = _WALK * caution * schedule.heat(iteration) * share * schedule.scales
-            first, points = (space.rounded(space.unflatten(each)) for each in (walk, swarm))
+            drift = _WALK * gain * schedule.heat(iteration) * schedule.scales
+            first, points = (space.rounded(space.unflatten(x)) for x in (drift * share, swarm))
             later = {name: value for name, value in first.items() if name not in initial}
             with torch.no_grad():
                 perturbing = Perturbing(*engine.parts, later, points, first, space.transforms)
-                carry = problem.run(perturbing, driver)
+                try:
+                    carry = problem.run(perturbing, driver)
+                except CannotVary as error:  # in a later step than those that were tried
+                    raise Unsuited(_BY_PARTICLE + error.with_place()) from None
             scores.append(carry.log_likelihood)
             population, alive = carry.population, _has_kept_track(torch.stack(scores[-_RECALLED:]))
             ends = space.flatten(population.notes[_SWARM])
             ends = gather(ends, selection.systematic(population.weights))
-            swarm, caution = select(alive[None], ends, swarm), caution * (1 if alive.any() else 0.7)
+            before, swarm = swarm.mean(0), select(alive[None], ends, swarm)
+            # The walk widens where selection keeps driving the swarm one way, faster than drift.
+            earlier, move = move, swarm.mean(0) - before
+            is_driven = (move * earlier > 0) & (move.abs() > 3 * drift)
+            gain = torch.where(is_driven, 2 * gain, (gain / 2).clamp(min=1))
+            gain = gain.minimum(schedule.most_gain).where(alive[:, None], 0.7 * gain)
             yield swarm.mean(0), carry.log_likelihood
 
 

@@ -19,6 +19,11 @@ class Schedule(NamedTuple):
     iterations: int
     cooling: float
 
+    @property
+    def most_gain(self) -> Tensor:
+        """By how much a step may grow on a long slope."""
+        return 4 * (self.wide_scales / self.scales).clamp(min=1)
+
     def heat(self, iteration: float) -> float:
         """Falls geometrically from 1, to ``cooling`` in the last iteration."""
         return self.cooling ** (iteration / max(self.iterations - 1, 1))

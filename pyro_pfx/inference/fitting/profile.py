@@ -44,7 +44,9 @@ class Profile:
 
     def __repr__(self) -> str:
         lower, upper = self.interval
-        ends = f"{100 * self.mass:g} % interval {lower:.4g} to {upper:.4g}"
+        share = (upper - lower) / max(abs(lower), abs(upper))
+        digits = 3 - math.floor(math.log10(share)) if share > 0 else 4
+        ends = f"{100 * self.mass:g} % interval {lower:.{digits}g} to {upper:.{digits}g}"
         return f"Profile({escape(self.name)}, {len(self.values)} points, {ends})"
 
     def to_dataframe(self) -> Any:

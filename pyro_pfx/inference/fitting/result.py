@@ -126,7 +126,8 @@ class Fit:
         if self._source is None:
             raise ValueError(
                 "a profile needs the model and the shape of the peak, which this fit lacks: it was "
-                "pickled, interrupted or not refined. Call fit again; it starts from the store."
+                "pickled or interrupted, or has no standard errors. Call fit again; "
+                "it starts from the store."
             )
         if check_positive("mass", mass, 1) == 1:
             raise ValueError("mass must be below 1")

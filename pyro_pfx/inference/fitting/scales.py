@@ -25,7 +25,7 @@ def widths(
     """
     rungs = _RATIO ** torch.arange(1 - _RUNGS, 1).to(point)[:, None]
     found, waiting, top = widest.clone(), wanted.clone(), widest
-    for _ in range(3):
+    for _ in range(4):
         if not waiting.any():
             break
         steps = (rungs * top)[:, waiting]
@@ -56,7 +56,9 @@ def natural_scales(objective: Objective, point: Tensor, wanted: Tensor) -> Tenso
     found = widths(objective, point, drop, widest, wanted)
     # A ridge is longer than it is wide, and here the cap makes it safe to allow for that.
     found = torch.where(space.is_real, found, (3 * found).clamp(max=1))
-    is_flat = space.is_real & (found >= widest)  # a mean of thousands may start at 0
-    widest = widest * _RATIO ** (_RUNGS + 2)
-    wider = widths(objective, point, drop, widest, is_flat & wanted)
-    return torch.where(is_flat, torch.where(wider < widest, wider, size), found)
+    is_flat = space.is_real & wanted & (found >= widest)  # a mean of millions may start at 0
+    for _ in range(3):
+        widest = widest * _RATIO**_RUNGS
+        found = torch.where(is_flat, widths(objective, point, drop, widest, is_flat), found)
+        is_flat = is_flat & (found >= widest)
+    return torch.where(is_flat, size, found)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro.distributions.constraints import softplus_positive
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
@@ -68,7 +69,8 @@ class Space:
 
     Attributes:
         start: The values that the parameter store had.
-        is_real: Which coordinates are a parameter itself, and so have no natural scale.
+        is_real: Which coordinates are a parameter itself, at least where it is large, and so have
+            no natural scale.
         is_interval: Which are the logit of a share of an interval.
     """
 
@@ -76,7 +78,8 @@ class Space:
         self._parts = {name: _part(name) for name in names}
         self.start = self.flatten({name: part.origin for name, part in self._parts.items()})
         kinds = {name: _elementwise(part.constraint) for name, part in self._parts.items()}
-        self.is_real = self.by_name({name: is_real(kind) for name, kind in kinds.items()}).bool()
+        linear = {name: is_real(kind) or kind is softplus_positive for name, kind in kinds.items()}
+        self.is_real = self.by_name(linear).bool()
         bounded = {name: isinstance(kind, _INTERVALS) for name, kind in kinds.items()}
         self.is_interval = self.by_name(bounded).bool()
 
@@ -151,7 +154,7 @@ class Space:
             raise ValueError(f"the elements of {name!r} are tied together by {part.constraint}")
         if len(index) != part.origin.dim():
             shape = tuple(part.origin.shape)
-            raise ValueError(f"{name!r} has shape {shape}; name one element with index=")
+            raise ValueError(f"{name!r} has shape {shape}, so index={index} names no one element")
         first = int(self.by_name({name: 1.0}).argmax())
         return first + int(part.free.view(part.origin.shape)[index])
 

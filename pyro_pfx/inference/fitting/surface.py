@@ -16,7 +16,8 @@ from .scales import centre_and_noise, widths
 
 ROUNDS = 12
 _WIDEST = 4.0  # scales, beyond which a direction counts as flat
-_DEEPEST = 6  # times the intended fall, below which a run says only "far lower"
+_FAR = 30  # times the intended fall, a climb after which the peak has another shape
+_DEEPEST = 6  # times the intended fall, beyond which a run says only "far off"
 
 
 class Peak(NamedTuple):
@@ -24,8 +25,8 @@ class Peak(NamedTuple):
     axes: Tensor  # of the ellipsoid, as columns
     covariance: Tensor  # the inverse curvature, plus the Monte Carlo covariance of the point
     flat: Tensor  # columns: the directions in which no curvature was found
-    noise: float  # of one run
-    is_reached: bool
+    is_reached: bool  # whether the point lies at the top, as far as the noise shows
+    misfit: float  # the factor by which the ellipsoid's shape was still off
 
 
 class _Parabola(NamedTuple):
@@ -54,7 +55,8 @@ def find_peak(
     size = axes.shape[1]
     count = WIDTH * math.ceil(max(2 / tolerance, 1.5 * (size + 1) * (size + 2) / WIDTH))
     seen, scores = point.new_empty(0, len(point)), point.new_empty(0)
-    for _ in progress(range(rounds), "refining"):
+    first_height = point.new_zeros(())
+    for turn in progress(range(rounds), "refining"):
         ring = torch.nn.functional.normalize(axes.new_empty(3 * count // 8, size).normal_(), dim=1)
         design = point + torch.cat([ring.new_zeros(count // 4, size), ring, -ring]) @ axes.T
         seen, scores = torch.cat([seen, design]), torch.cat([scores, objective(design)])
@@ -62,8 +64,8 @@ def find_peak(
         wanted = max(0.25, 2.5 * float(noise)) * max(1, size / 3)
 
         inner = torch.linalg.lstsq(axes, (seen - point).T).solution.T
-        near, floor = inner.norm(dim=1) < 1.3, -_DEEPEST * wanted
-        heights = (scores[near] - height).nan_to_num(floor).clamp(min=floor)
+        near, bound = inner.norm(dim=1) < 1.3, _DEEPEST * wanted
+        heights = (scores[near] - height).nan_to_num(-bound).clamp(-bound, bound)
         fitted = _fit_parabola(inner[near], heights)
         is_flat = fitted.fall < torch.clamp(2 * fitted.fall_error, wanted / 20, wanted / 2)
         is_sloped = fitted.slope.abs() > 2.5 * fitted.slope_covariance.diag().sqrt() + wanted / 50
@@ -77,18 +79,30 @@ def find_peak(
         if reach < 0.5:
             point = point + turned @ step
         else:  # a parabola is not to be trusted that far, so several lengths are run
-            lengths = point.new_tensor([0, 0.5, 1, 2, 4, 8, 16, 32]) / max(reach, 1)
+            powers = range(-1, 6 if reach < 3 else 14)
+            lengths = point.new_tensor([0, *(2.0**power for power in powers)]) / max(reach, 1)
             point = objective.race(point + lengths[:, None] * (turned @ step))[0]
 
         axes = _limited(turned * (wanted / firm).sqrt().clamp(0.4, 2.5), _WIDEST * scales)
-        growth = torch.linalg.svdvals(torch.linalg.lstsq(turned, axes).solution)
+        misfit = float(((wanted / firm).log() * ~is_flat).abs().max().div(2).exp())
         loss = float((wobble.diag() * firm).sum())  # of log-likelihood, expected from the wobble
-        is_reached = float((step * fitted.slope).sum()) / 2 < max(0.2, 3 * loss) or reach < 0.3
-        is_settled = reach < 0.3 * tolerance and growth.log().abs().max() < 0.3 * tolerance
+        growth = torch.linalg.svdvals(torch.linalg.lstsq(turned, axes).solution).log().abs().max()
+        is_settled = reach < 0.3 * tolerance and growth < 0.3 * tolerance
         is_sharp = (is_flat | (fitted.fall_error < 0.1 * tolerance * fitted.fall)).all()
         if is_settled and is_sharp and loss < 0.002 * size * tolerance**2:
             break
-    return Peak(point, axes, covariance, turned[:, is_flat], float(noise), is_reached)
+        first_height = height if turn == 0 else first_height
+        if height > first_height + _FAR * wanted:  # the scales of where it began no longer hold
+            return Peak(point, axes, covariance, turned[:, is_flat], False, math.inf)
+    gain = float((step * fitted.slope).sum()) / 2
+    is_reached = gain < max(0.2, wanted / 4) or reach < 0.3
+    return Peak(point, axes, covariance, turned[:, is_flat], is_reached, misfit)
+
+
+def across_plateau(objective: Objective, peak: Peak) -> Tensor:
+    """The best point far along the flat directions. A logarithm is flat wherever it is very low."""
+    lengths = peak.point.new_tensor([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5])
+    return objective.race(peak.point + (lengths[:, None, None] * peak.flat.T).flatten(0, 1))[0]
 
 
 def _fit_parabola(places: Tensor, heights: Tensor) -> _Parabola:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...core.origins import warn
 from ...core.randomness import stream_key
 from ...filter import SMCFilter
+from ...program.attributes import Snapshot
 from ...program.failures import SMCFailed
 from ...program.inputs import Series
 from ...program.internals import HANDLERS
@@ -19,11 +20,16 @@ from ...program.weighing import WeightMessenger
 from ..aside import model_restored, plain_engine, spare_driver
 from .objective import Objective
 from .problem import Problem
-from .space import Space, store_restored
+from .space import Space, store_restored, stored
 
+_SHIFTS = (0.2, -0.5, 2.0, 30.0, 1e6, 1e12)
 _WHERE = (
     "Call pyro.param inside init or step: a value that was read earlier, in a constructor say, "
     "cannot change"
+)
+_MODULES = (
+    "For the parameters of a torch module, call pyro.module in the step; for those of a "
+    "PyroModule, put @pyro.nn.pyro_method on init and step"
 )
 
 
@@ -64,7 +70,12 @@ def survey(smc: SMCFilter, series: Series, init_args: Any, chosen: Any) -> Probl
     names = read if chosen is None else _chosen(chosen, read)
     if not names:
         held = f" The parameter store has {unread}, which it never reads." if unread else ""
-        raise ValueError(f"the model has no parameter to fit.{held} {_WHERE}.")
+        raise ValueError(f"the model has no parameter to fit.{held} {_WHERE}. {_MODULES}.")
+    if chosen is None and (strays := _unregistered(smc)):
+        warn(
+            f"the model holds {strays} learnable tensors that are no pyro.param, and so are not "
+            f"fitted. {_MODULES}."
+        )
     if unread and chosen is None:
         warn(
             f"the model never reads the parameters {unread}, so they are not fitted. {_WHERE}. If "
@@ -73,6 +84,14 @@ def survey(smc: SMCFilter, series: Series, init_args: Any, chosen: Any) -> Probl
     _warn_of_replicates(smc, series)
     initial = frozenset(name for name in names if readers.of[name] <= {"init", "guide"})
     return Problem(smc, series, init_args, Space(names), initial)
+
+
+def _unregistered(smc: SMCFilter) -> int:
+    """How many learnable tensors of the model's modules the parameter store lacks."""
+    known, held = set(map(id, stored().values())), Snapshot({"model": smc.model}).tensors
+    return sum(
+        isinstance(x, torch.nn.Parameter) and x.requires_grad and id(x) not in known for x in held
+    )
 
 
 def _chosen(chosen: Any, read: list[str]) -> list[str]:
@@ -119,7 +138,7 @@ def check_effects(objective: Objective, point: Tensor) -> None:
     before, idle = objective.at(point, key), []
     size = torch.where(space.is_real, point.abs().clamp(min=1), 1.0) * (1 + torch.rand_like(point))
     for name in space.names if before.isfinite() else ():
-        shifts = (factor * size * space.by_name({name: 1.0}) for factor in (0.2, -0.5, 2.0))
+        shifts = (factor * size * space.by_name({name: 1.0}) for factor in _SHIFTS)
         if all(objective.at(point + shift, key) == before for shift in shifts):
             idle.append(name)
     if idle:

@@ -24,9 +24,10 @@ from ...core.progress import progress
 from ...core.randomness import stream_key
 from ...core.tensors import align, flat_index, gather, is_readable, map_nested, own_index
 from ...engine.carry import Carry
-from ...engine.engine import Engine, Info, Record
+from ...engine.engine import Engine, Info, Record, is_audited
 from ...program.program import Step
 from ...program.source import Source
+from ...program.trace import StepTrace
 from .generations import Traced, field, pick, recorded, stage
 
 ADVICE = 'Use method="genealogy" or "fixed-lag".'
@@ -75,11 +76,13 @@ def _weigh(
     carried, given = gather(parents.log_weights, index), map_nested(repeated, sites)
     step = dataclasses.replace(step, guide=None)
     trace = step.rerun(pick(parents.state, index), Source(fixed=given), len(index), carried)
-    log_chances = trace.weigh(carried)
-    for site in trace.sites.values():
-        if site.kind != "delta":
-            log_chances = log_chances + site.log_density(unconstrained=False)
-    log_chances = usable(log_chances).view(offered.shape)
+    if step.clock is None and is_audited(step):
+        again = step.rerun(trace.parents, Source(fixed=given), len(index), carried)
+        if not torch.allclose(*(_log_chances(x, carried) for x in (trace, again)), atol=1e-4):
+            raise ValueError(
+                f"{step.label} draws random numbers outside pyro.sample, so it cannot be run again"
+            )
+    log_chances = _log_chances(trace, carried).view(offered.shape)
 
     def differs(replayed: Tensor, stored: Tensor) -> Tensor:
         replayed = replayed.unflatten(0, offered.shape[:2])
@@ -93,6 +96,11 @@ def _weigh(
         return (is_other & align(is_possible, is_other)).any()
 
     return log_chances, map_nested(differs, trace.state, children.state)
+
+
+def _log_chances(trace: StepTrace, carried: Tensor) -> Tensor:
+    sites = (site for site in trace.sites.values() if site.kind != "delta")
+    return usable(sum((x.log_density(unconstrained=False) for x in sites), trace.weigh(carried)))
 
 
 def dependent_key(record: Record) -> Hashable | None:

@@ -19,6 +19,7 @@ from ...engine.supervision import new_key
 from ...filter import SMCFilter, driver_of, engine_of
 from ...program.columns import read_series
 from ...program.inputs import Series
+from ..aside import check_filter
 from ..paths import Paths, collect_paths
 from . import backward, genealogy
 from .generations import Cloud, Remembering, Traced, rows_of, with_lineage
@@ -60,6 +61,7 @@ def smooth(
             among them. By default there are 3, and if the paths then seldom leave their ancestors
             the series is smoothed again, eagerly, with as many as they need.
     """
+    check_filter("smooth", smc)
     check_choice("method", method, _METHODS)
     check_integer("num_paths", num_paths)
     if (lag is None) == (method == "fixed-lag"):
@@ -139,7 +141,8 @@ class _Run:
             if must:
                 raise
             # If the model itself is at fault, the next attempt at this step raises again.
-            reason = f"backward sampling cannot weigh other parents ({error!r})"
+            cause = str(error) or type(error).__name__
+            reason = f"backward sampling cannot weigh other parents: {cause}"
         if reason and must:
             raise ValueError(f"{reason}. {backward.ADVICE}")
         return history, reason

@@ -183,6 +183,7 @@ def test_a_table_is_not_taken_for_the_particles():
         (Offset, {"method": pfx.resamplers.Systematic()}, "instance of a Search"),
         (Offset, {"starts": [{"man": 1.0}]}, r"starts names \['man'\]"),
         (Offset, {"starts": [{"mean": [1.0, 2.0]}]}, "has shape"),
+        (Offset, {"iteration": 3}, "Did you mean 'iterations'"),
         (Offset, {"starts": 0}, "at least 1"),
         (Offset, {"scales": {"mean": 0}}, "above 0"),
         (Offset, {"executor": "dask"}, "get_executor"),

@@ -10,6 +10,7 @@ from pyro.distributions import constraints
 from scipy import optimize
 
 import pyro_pfx as pfx
+from pyro_pfx.inference.fitting import finish
 from pyro_pfx.resamplers.searches import SEARCHES
 
 from ...helpers import assert_estimate
@@ -57,8 +58,8 @@ def test_the_nile():
 
 class School(pfx.models.BoardingSchool):
     def step(self, state, y=None):
-        reporting = pyro.param("reporting", torch.tensor(0.8), constraints.unit_interval)
-        rates = positive("contact", 0.0042), positive("confinement", 1.7), 0.332468
+        reporting = pyro.param("reporting", torch.tensor(0.7), constraints.unit_interval)
+        rates = positive("contact", 0.003), positive("confinement", 1.0), 0.332468
         pfx.models.BoardingSchool(*rates, reporting).step(state, y)
 
 
@@ -156,6 +157,71 @@ def test_parameters_that_init_reads(model, compile):
     fitted = fit(model(), iterations=30, smc={"compile": compile})
     assert_offset(fitted)
     assert fitted.method == "iterated-filtering" and abs(last(fitted)["mean"] - Y.nanmean()) < 0.5
+
+
+class Located(Offset):
+    def __init__(self, start, constraint):
+        self.start, self.constraint = start, constraint
+
+    def mean(self):
+        return pyro.param("mean", torch.tensor(self.start), self.constraint)
+
+
+@pytest.mark.parametrize("method", ["iterated-filtering", "gradient", "particle-swarm"])
+@pytest.mark.parametrize(
+    ("level", "start", "constraint"),
+    [
+        (1e4, 1e3, constraints.positive),
+        (1e4, 0.0, constraints.real),
+        (1e3, 3e3, constraints.softplus_positive),
+        (0.0, 1e-7, constraints.positive),
+    ],
+    ids=["sharp", "far", "softplus", "plateau"],
+)
+@pytest.mark.slow_unless({"method": "iterated-filtering"})
+def test_a_poor_start(level, start, constraint, method):
+    fitted = fit(Located(start, constraint), Y + level, method=method, iterations=20)
+    assert_offset(fitted, Y + level)
+    assert not fitted.notes
+
+
+def test_a_fit_that_is_still_climbing_says_so(monkeypatch):
+    monkeypatch.setattr(finish, "_ATTEMPTS", 1)
+    with pytest.warns(UserWarning, match="not the maximum"):
+        fitted = fit(Located(1e3, constraints.positive), Y + 1e5, iterations=1)
+    assert fitted.standard_errors["mean"].isnan()
+
+
+@pytest.mark.parametrize(
+    ("read", "method"), [(torch.clone, "iterated-filtering"), (float, "particle-swarm")]
+)
+def test_a_parameter_that_is_first_used_late(read, method):
+    class Late(Keeping):
+        def mean(self):
+            self.t += 1
+            return read(2 * self.half) if self.t > 4 else 0.0
+
+    fitted = fit(Late(), particles=30, iterations=3)
+    assert fitted.method == method and abs(fitted.params["mean"] - Y[4:].mean()) < 0.3
+
+
+def test_a_pyro_module():
+    class Module(Offset, pyro.nn.PyroModule):
+        def __init__(self):
+            super().__init__()
+            self.centre = pyro.nn.PyroParam(torch.tensor(1.0), constraints.positive)
+
+        def mean(self):
+            return self.centre
+
+    with pytest.raises(ValueError, match="pyro_method"):
+        fit(Module())
+    Module.mean = pyro.nn.pyro_method(Module.mean)
+    assert_offset(fit(model := Module(), method="iterated-filtering"), name="centre")
+    assert model.centre == pyro.param("centre")
+    model.layer = torch.nn.Linear(1, 1)
+    with pytest.warns(UserWarning, match="2 learnable tensors"):
+        fit(model, iterations=1, refine=False)
 
 
 def test_a_real_parameter_gets_its_scale():
