@@ -12,7 +12,7 @@ from .objective import WIDTH, Objective
 from .result import Fit, Source, Trace
 from .scales import MOST_COORDINATES, natural_scales
 from .space import Space, StoreCopy
-from .surface import Peak, across_plateau, find_peak, first_axes
+from .surface import Peak, across_plateau, find_peak, first_axes, unskewed
 
 _REPLICATES = 16
 _ATTEMPTS, _RETRIES = 20, 1  # at refining: in all, and without a gain
@@ -62,7 +62,9 @@ class Outcome:
             peak = find_peak(
                 objective, self.best, first_axes(objective, self.best, self.scales), self.scales
             )
-            found, is_sound = self._height(peak.point), peak.is_reached and peak.misfit < 2
+            is_sound = peak.is_reached and peak.misfit < 2
+            peak = unskewed(objective, peak) if is_sound else peak
+            found = self._height(peak.point)
             if _is_above(height, found):
                 peak, found, is_sound = peak._replace(point=self.best), height, False
             has_climbed, self.best, height = _is_above(found, height), peak.point, found

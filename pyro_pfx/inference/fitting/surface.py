@@ -57,7 +57,7 @@ def find_peak(
     seen, scores = point.new_empty(0, len(point)), point.new_empty(0)
     first_height = point.new_zeros(())
     for turn in progress(range(rounds), "refining"):
-        ring = torch.nn.functional.normalize(axes.new_empty(3 * count // 8, size).normal_(), dim=1)
+        ring = _on_sphere(axes, 3 * count // 8)
         design = point + torch.cat([ring.new_zeros(count // 4, size), ring, -ring]) @ axes.T
         seen, scores = torch.cat([seen, design]), torch.cat([scores, objective(design)])
         height, noise = centre_and_noise(scores[-count:][: count // 4])
@@ -88,8 +88,8 @@ def find_peak(
         loss = float((wobble.diag() * firm).sum())  # of log-likelihood, expected from the wobble
         growth = torch.linalg.svdvals(torch.linalg.lstsq(turned, axes).solution).log().abs().max()
         is_settled = reach < 0.3 * tolerance and growth < 0.3 * tolerance
-        is_sharp = (is_flat | (fitted.fall_error < 0.1 * tolerance * fitted.fall)).all()
-        if is_settled and is_sharp and loss < 0.002 * size * tolerance**2:
+        is_sharp = (is_flat | (fitted.fall_error < 0.06 * tolerance**2 * fitted.fall)).all()
+        if is_settled and is_sharp and loss < 0.001 * size * tolerance**3:
             break
         first_height = height if turn == 0 else first_height
         if height > first_height + _FAR * wanted:  # the scales of where it began no longer hold
@@ -97,6 +97,26 @@ def find_peak(
     gain = float((step * fitted.slope).sum()) / 2
     is_reached = gain < max(0.2, wanted / 4) or reach < 0.3
     return Peak(point, axes, covariance, turned[:, is_flat], is_reached, misfit)
+
+
+def unskewed(objective: Objective, peak: Peak) -> Peak:
+    """A parabola puts the top too far towards the gentler side, by the square of its reach.
+
+    So the slope over twice the reach, where that over the ellipsoid is zero, is three such errors.
+    """
+    size = peak.axes.shape[1]
+    ring = 2 * _on_sphere(peak.axes, WIDTH * math.ceil(size / 4)) @ peak.axes.T
+    above, below = objective(torch.stack([peak.point + ring, peak.point - ring]))
+    if not (above - below).isfinite().all():
+        return peak
+    slope = torch.linalg.lstsq(ring, ((above - below) / 2)[:, None]).solution[:, 0]
+    shift = -peak.covariance @ slope / 3
+    is_slight = torch.linalg.solve(peak.axes, shift).norm() < 0.25
+    return peak._replace(point=peak.point + shift) if is_slight else peak
+
+
+def _on_sphere(axes: Tensor, count: int) -> Tensor:
+    return torch.nn.functional.normalize(axes.new_empty(count, axes.shape[1]).normal_(), dim=1)
 
 
 def across_plateau(objective: Objective, peak: Peak) -> Tensor:
