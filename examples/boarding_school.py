@@ -14,6 +14,7 @@ from pyro.distributions import constraints
 import pyro_pfx as pfx
 
 BOYS, SUBSTEPS = 763.0, 12
+PRECISION = 50.0  # of the counts, whose variance is mean + mean² / PRECISION
 
 
 class Influenza:
@@ -23,10 +24,9 @@ class Influenza:
         state["susceptible"], state["infectious"], state["in_bed"] = BOYS - 1, 1.0, 0.0
 
     def step(self, state, count=None):
-        contact = pyro.param("contact", torch.tensor(2.2), constraints.positive)
-        confinement = pyro.param("confinement", torch.tensor(0.8), constraints.positive)
-        recovery = pyro.param("recovery", torch.tensor(0.5), constraints.positive)
-        reporting = pyro.param("reporting", torch.tensor(0.9), constraints.unit_interval)
+        contact = pyro.param("contact", torch.tensor(2.0), constraints.positive)
+        confinement = pyro.param("confinement", torch.tensor(1.2), constraints.positive)
+        recovery = pyro.param("recovery", torch.tensor(0.3), constraints.positive)
 
         def leaving(name, members, rate):
             return pyro.sample(name, dist.Binomial(members, -torch.expm1(-rate / SUBSTEPS)))
@@ -39,7 +39,8 @@ class Influenza:
             susceptible = susceptible - infected
             infectious, in_bed = infectious + infected - confined, in_bed + confined - recovered
         state["susceptible"], state["infectious"], state["in_bed"] = susceptible, infectious, in_bed
-        pyro.sample("count", dist.Poisson(reporting * in_bed + 1e-10), obs=count)
+        counted = dist.NegativeBinomial(PRECISION, logits=((in_bed + 0.01) / PRECISION).log())
+        pyro.sample("count", counted, obs=count)
 
 
 def main(particles=2000, compile=True, pictures=None):
@@ -57,11 +58,12 @@ def main(particles=2000, compile=True, pictures=None):
 
     smoothed = pfx.smooth(smc, counts)
     print(smoothed)
-    print(smoothed.to_dataframe().filter(like="infectious").round(1), "\n")
+    print(smoothed.to_dataframe().filter(like="infectious").to_string(float_format="%.0f"), "\n")
 
     smc.run(counts[:6])  # what the first six days say of the rest, at the fitted rates
     future = pfx.forecast(smc, steps=8)
-    print(future.to_dataframe().filter(like="count").round(1).assign(observed=counts))
+    table = future.to_dataframe().filter(like="count").assign(observed=counts)
+    print(table.to_string(float_format="%.0f"))
 
     if pictures is not None:
         pfx.plots.trace(fitted).savefig(f"{pictures}/fit-trace.png")

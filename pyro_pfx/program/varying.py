@@ -90,7 +90,7 @@ class Varying(Tensor):
     def __init__(self, formula: Any, each: Tensor, binding: Binding | None) -> None:
         self.formula, self.__known = formula, (each, binding)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"(a parameter of shape {tuple(self.shape)} that differs by particle)"
 
     def __format__(self, _: str) -> str:

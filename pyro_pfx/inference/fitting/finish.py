@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...core.origins import warn
 from ..likelihood import Likelihood, average
@@ -77,6 +78,8 @@ class Outcome:
                 break
         # So far from the peak's shape, the curvature that was fitted means nothing.
         self.peak = peak._replace(point=self.best) if peak.misfit < 3 else None
+        if self.peak is not None:
+            self.peak = self._with_edges(self.peak, height)
         if not is_sound and has_climbed:
             self.notes.append(
                 "the likelihood was still rising at the end, so this is not the maximum. Call fit "
@@ -87,6 +90,15 @@ class Outcome:
                 "the peak is not shaped like a parabola, so the estimate and its standard errors "
                 "are rough. Try more particles or other starts, and take intervals from profile()."
             )
+
+    def _with_edges(self, peak: Peak, height: Likelihood) -> Peak:
+        """At the edge of a constraint the likelihood falls to one side only, which looks curved."""
+        spread, flat = peak.covariance.diag().sqrt(), peak.flat
+        for axis in spread.diag()[(spread > 0.7) & ~self.objective.space.is_real]:
+            sides = (self._height(peak.point + side * axis) for side in (-3, 3))
+            if not all(_is_above(height, side) for side in sides):
+                flat = torch.cat([flat, axis[:, None]], 1)
+        return peak._replace(flat=flat)
 
     def _height(self, point: Tensor) -> Likelihood:
         return average(self.objective(point.expand(WIDTH, -1)), 1)
@@ -146,17 +158,14 @@ def _standard_errors(
     """By the delta method."""
     if peak is None:
         return {name: torch.full_like(x, math.nan) for name, x in space.values(point).items()}
-    errors, flat = {}, torch.nn.functional.normalize(peak.flat / scales[:, None], dim=0)
+    errors, flat = {}, normalize(peak.flat / scales[:, None], dim=0)
+    inland = point.where(space.is_real, point.clamp(-20, 20))  # further out, slopes round to zero
     for name in space.names:
-        slopes = torch.autograd.functional.jacobian(
-            lambda x, k=name: space.exact_values(x)[k], point
-        )
+        slopes = space.slopes(name, point)
         error = ((slopes @ peak.covariance) * slopes).sum(-1).sqrt()
         # Flat directions are themselves noisy, so a slight share in one does not count.
-        share = (torch.nn.functional.normalize(slopes * scales, dim=-1, eps=1e-300) @ flat).norm(
-            dim=-1
-        )
-        errors[name] = error.masked_fill(share > 0.25, math.inf)
+        own = normalize(space.slopes(name, inland) * scales, dim=-1, eps=1e-300)
+        errors[name] = error.masked_fill((own @ flat).norm(dim=-1) > 0.25, math.inf)
     return space.rounded(errors)
 
 

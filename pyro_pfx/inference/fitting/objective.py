@@ -49,12 +49,15 @@ class Objective:
                 found.append(self._in_turn(part) if scores is None else scores[: len(part)])
         return torch.cat(found).view(points.shape[:-1])
 
-    def race(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        """The best along dimension 0 by several new runs of each, and its log-likelihood."""
+    def race(self, candidates: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The best along dimension 0 by several new runs of each, and its log-likelihood.
+
+        Of those within ``slack`` of the best, the first wins.
+        """
         runs = max(4, WIDTH // candidates[..., 0].numel())
         scores = log_mean(self(candidates.expand(runs, *candidates.shape)))
-        best, place = scores.max(0)
-        return candidates.take_along_dim(place[None, ..., None], 0)[0], best
+        place = (scores >= scores.amax(0) - slack).int().argmax(0, keepdim=True)
+        return candidates.take_along_dim(place[..., None], 0)[0], scores.gather(0, place)[0]
 
     def at(self, point: Tensor, key: int | None = None) -> Tensor:
         """One run of the user's own filter. Runs with the same key draw the same numbers."""

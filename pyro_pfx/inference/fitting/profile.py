@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from statistics import NormalDist, median
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,7 @@ from ..likelihood import average
 from .objective import WIDTH, Objective
 from .surface import Peak, find_peak
 
-_MOST_POINTS = 10  # to each side
-_NEIGHBOURS = 7  # that a smoothed value rests on
+_MOST_POINTS = 10  # in each stage of a walk
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,11 +26,10 @@ class Profile:
         values: At which it was held, in ascending order.
         log_likelihoods: The highest at each, measured afresh.
         errors: Their Monte Carlo standard errors.
-        interval: Where the smoothed profile is above ``threshold``. If it does not fall that far on
-            one side, that end is the parameter's own limit.
-        threshold: The top, less half the chi-squared quantile, widened for Monte Carlo error as in
-            Ionides, Bretó, Park, Smith and King, "Monte Carlo profile confidence intervals for
-            dynamic systems".
+        interval: Where the profile is above ``threshold``. If it does not fall that far on one
+            side, that end is the parameter's own limit.
+        threshold: The top, less half the chi-squared quantile, which is widened by the Monte Carlo
+            variance of the cut.
         mass: The confidence level.
     """
 
@@ -55,95 +54,96 @@ class Profile:
         return to_dataframe(dict(zip(names, parts, strict=True)), None)
 
 
+class _Point(NamedTuple):
+    place: Tensor  # with the others at their best
+    height: float
+    error: float
+
+
 def profile(
     objective: Objective, peak: Peak, scales: Tensor, name: str, index: tuple[int, ...], mass: float
 ) -> Profile:
-    space = objective.space
-    held = space.coordinate(name, index)
-    depth = float(torch.special.ndtri(peak.point.new_tensor((1 + mass) / 2))) ** 2 / 2
-    found = [_measure(objective, peak.point)]
-    for side in progress((-1, 1), "profile"):
-        found += _walk(objective, peak, scales, held, side, found[0][1], depth)
-    points, heights, errors = map(torch.stack, zip(*found, strict=True))
-    order = points[:, held].argsort()
-    points, heights, errors = points[order], heights[order], errors[order]
-    ends, threshold = _interval(points[:, held], heights, errors, depth)
+    space, held = objective.space, objective.space.coordinate(name, index)
+    ridge = _Ridge(objective, peak, scales, held)
+    depth = NormalDist().inv_cdf((1 + mass) / 2) ** 2 / 2
+    sides = [ridge.walk(side, depth) for side in progress((-1, 1), "profile")]
+    found = sorted([ridge.top, *sides[0], *sides[1]], key=lambda point: float(point.place[held]))
+    top = max(found, key=lambda point: point.height - 3 * point.error)
+    top = top if top.height - 3 * top.error > ridge.top.height else ridge.top
+    # The cut is placed by two noisy heights, whose variance adds to that of the data.
+    noise = min(top.error**2 + median(point.error for point in found) ** 2, 1.0)
+    threshold = top.height - depth - noise / 2
+    ends = peak.point.repeat(2, 1)
+    for side, points in enumerate((found[::-1], found)):
+        ends[side, held] = _crossing(
+            points, held, top.height, threshold, (-math.inf, math.inf)[side]
+        )
 
     def natural(places: Tensor) -> Tensor:
-        whole = peak.point.repeat(len(places), 1)
-        whole[:, held] = places
-        return space.exact_values(whole)[name].movedim(0, -1)[index]
+        return space.exact_values(places)[name].movedim(0, -1)[index]
 
-    values, (lower, upper) = natural(points[:, held]), natural(ends).sort().values.tolist()
-    order, label = values.argsort(), f"{name}{list(index)}" if index else name
-    return Profile(
-        label, values[order], heights[order], errors[order], (lower, upper), threshold, mass
-    )
+    values, order = natural(torch.stack([point.place for point in found])).sort()
+    heights, errors = values.new_tensor([point[1:] for point in found])[order].T
+    lower, upper = sorted(natural(ends).tolist())
+    label = f"{name}{list(index)}" if index else name
+    return Profile(label, values, heights, errors, (lower, upper), threshold, mass)
 
 
-def _measure(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return point, *average(objective(point.expand(WIDTH, -1)), 1)[:2]
+class _Ridge:
+    """The crest of the likelihood, as one coordinate is held at other values."""
+
+    def __init__(self, objective: Objective, peak: Peak, scales: Tensor, held: int) -> None:
+        self._objective, self._scales, shape = objective, scales, peak.axes @ peak.axes.T
+        self._direction = shape[held] / shape[held, held]  # in which the others follow
+        self._across = peak.axes @ torch.linalg.svd(peak.axes[held : held + 1]).Vh[1:].T
+        self._across[held] = 0
+        spread = float(peak.covariance[held, held].sqrt()) or math.inf
+        self._stride = 0.6 * min(spread, 2 * float(shape[held, held].sqrt()))
+        self.top = self._measure(peak.point)
+
+    def _measure(self, place: Tensor) -> _Point:
+        height, error, _ = average(self._objective(place.expand(WIDTH, -1)), 1)
+        return _Point(place, float(height), float(error))
+
+    def _crest(self, guess: Tensor) -> _Point:
+        if self._across.shape[1]:
+            guess = find_peak(self._objective, guess, self._across, self._scales, 4, 2).point
+        return self._measure(guess)
+
+    def walk(self, side: int, depth: float) -> list[_Point]:
+        """Outwards until it has fallen by ``depth``, and then towards that very place."""
+        inside, step, found = self.top, side * self._stride * self._direction, []
+        for _ in range(_MOST_POINTS):
+            found.append(outside := self._crest(inside.place + step))
+            if self._root(outside) ** 2 / 2 > depth + 0.6:
+                break
+            # About equal steps in the root of the fall, as on a parabola.
+            growth = 1.6 if self._root(outside) - self._root(inside) < 0.35 else 1.0
+            inside, step = outside, growth * step.lerp(outside.place - inside.place, 0.5)
+        else:
+            return found
+        for _ in range(_MOST_POINTS):
+            if self._root(outside) - self._root(inside) < 0.7:
+                break
+            found.append(middle := self._crest(inside.place.lerp(outside.place, 0.5)))
+            is_outside = self._root(middle) ** 2 / 2 > depth + 0.3
+            inside, outside = (inside, middle) if is_outside else (middle, outside)
+        return found
+
+    def _root(self, point: _Point) -> float:
+        return _root(self.top.height, point.height)
 
 
-def _walk(
-    objective: Objective,
-    peak: Peak,
-    scales: Tensor,
-    held: int,
-    side: int,
-    top: Tensor,
-    depth: float,
-) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Outwards along the ridge, until it has fallen well below the interval's edge."""
-    shape = peak.axes @ peak.axes.T
-    ridge = shape[held] / shape[held, held]  # how the others follow
-    across = torch.linalg.svd(peak.axes[held : held + 1]).Vh[1:].T  # which leave it alone
-    axes, spread = peak.axes @ across, float(peak.covariance[held, held].sqrt())
-    axes[held] = 0
-    stride = 0.6 * min(spread or math.inf, float(shape[held, held].sqrt()) * 2)
-    point, last, found = peak.point, 0.0, []
-    for _ in range(_MOST_POINTS):
-        following = point + side * stride * ridge
-        if axes.shape[1]:
-            following, axes = find_peak(objective, following, axes, scales, 4, tolerance=2)[:2]
-        found.append(_measure(objective, following))
-        fall = float(top - found[-1][1])
-        if fall > depth + 3 or not math.isfinite(fall):  # too far to say where the edge is
-            found, stride = found[: None if math.isfinite(fall) else -1], stride / 3
-            continue
-        if fall > depth + 0.7:
-            break
-        ridge = ridge.lerp((following - point) / (side * stride), 0.5)
-        # About equal steps in the root of the fall, as on a parabola.
-        root = math.sqrt(2 * max(fall, 0))
-        point, stride, last = following, stride * (1.6 if root - last < 0.35 else 1), root
-    return found
+def _root(top: float, height: float) -> float:
+    """On a parabola, the distance from the top in standard errors."""
+    return math.sqrt(2 * max(top - height, 0))
 
 
-def _interval(
-    places: Tensor, heights: Tensor, errors: Tensor, depth: float
-) -> tuple[Tensor, float]:
-    """From local parabolas, each weighted towards the nearest points."""
-    is_near = heights > heights.max() - depth - 6  # a cliff would bend the curve before it
-    cliffs, places, heights, errors = (
-        places[~is_near],
-        *(x[is_near] for x in (places, heights, errors)),
-    )
-    grid = torch.linspace(float(places[0]), float(places[-1]), 1001).to(places)
-    offsets = places - grid[:, None]
-    reach = offsets.abs().kthvalue(min(_NEIGHBOURS, len(places)), 1, keepdim=True).values * 1.1
-    offsets = offsets / reach.clamp(min=1e-300)
-    roots = (1 - offsets.abs().clamp(max=1) ** 3) ** 1.5
-    terms = torch.stack([torch.ones_like(offsets), offsets, offsets.square()], -1)
-    influence = torch.linalg.pinv(terms * roots[..., None]) * roots[:, None]
-    curve, _, bend = (influence @ heights).unbind(1)
-    top = int(curve.argmax())
-    # The variance of the top's place, over the statistical one, widens the cut.
-    slope_variance = (influence[top, 1] * errors.nan_to_num(posinf=1.0)).square().sum()
-    widening = float((slope_variance / (-2 * bend[top])).nan_to_num(0.0).clamp(0, 1))
-    threshold = float(curve[top]) - depth * (1 + widening)
-    inside = grid[curve >= threshold]
-    beyond = torch.cat([cliffs, places.new_tensor([-math.inf, math.inf])])
-    lower = inside[0] if curve[0] < threshold else beyond[beyond < places[0]].max()
-    upper = inside[-1] if curve[-1] < threshold else beyond[beyond > places[-1]].min()
-    return torch.stack([lower, upper]), threshold
+def _crossing(points: list[_Point], held: int, top: float, threshold: float, limit: float) -> float:
+    """Beyond the last of ``points`` that is above the threshold."""
+    last = max(place for place, point in enumerate(points) if point.height >= threshold)
+    if last == len(points) - 1:
+        return limit
+    inner, outer = points[last : last + 2]
+    near, cut, far = (_root(top, x) for x in (inner.height, threshold, outer.height))
+    return float(inner.place[held].lerp(outer.place[held], (cut - near) / (far - near)))

@@ -124,6 +124,10 @@ class Space:
     def exact_values(self, points: Tensor) -> dict[str, Tensor]:
         return {name: self._parts[name].transform(x) for name, x in self.unflatten(points).items()}
 
+    def slopes(self, name: str, point: Tensor) -> Tensor:
+        """Of each element of a parameter, by coordinate."""
+        return torch.autograd.functional.jacobian(lambda x: self.exact_values(x)[name], point)
+
     def values(self, points: Tensor) -> dict[str, Tensor]:
         """As the model sees them."""
         return self.rounded(self.exact_values(points))

@@ -81,7 +81,9 @@ def find_peak(
         else:  # a parabola is not to be trusted that far, so several lengths are run
             powers = range(-1, 6 if reach < 3 else 14)
             lengths = point.new_tensor([0, *(2.0**power for power in powers)]) / max(reach, 1)
-            point = objective.race(point + lengths[:, None] * (turned @ step))[0]
+            line = point + lengths[:, None] * (turned @ step)
+            slack = 0.0 if reach < 3 else wanted / 3  # or it would run far out on a plateau
+            point = objective.race(line, slack)[0]
 
         axes = _limited(turned * (wanted / firm).sqrt().clamp(0.4, 2.5), _WIDEST * scales)
         misfit = float(((wanted / firm).log() * ~is_flat).abs().max().div(2).exp())

@@ -78,7 +78,7 @@ def _weigh(
     trace = step.rerun(pick(parents.state, index), Source(fixed=given), len(index), carried)
     if step.clock is None and is_audited(step):
         again = step.rerun(trace.parents, Source(fixed=given), len(index), carried)
-        if not torch.allclose(*(_log_chances(x, carried) for x in (trace, again)), atol=1e-4):
+        if not _log_chances(trace, carried).allclose(_log_chances(again, carried), atol=1e-4):
             raise ValueError(
                 f"{step.label} draws random numbers outside pyro.sample, so it cannot be run again"
             )

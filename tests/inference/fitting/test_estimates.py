@@ -285,6 +285,17 @@ def test_parameters_that_trade_off_have_no_standard_error():
     assert fitted.standard_errors["mean"] == math.inf and "do not settle" in fitted.summary()
 
 
+@pytest.mark.parametrize("start", [0.5, 0.99])
+def test_an_estimate_at_the_edge_of_its_constraint_has_none_either(start):
+    with pytest.warns(UserWarning, match=r"do not settle \['mean'\]"):
+        fitted = fit(Located(start, constraints.unit_interval), Y - 1.5, particles=1000)
+    assert fitted.params["mean"] > 0.95 and fitted.standard_errors["mean"] == math.inf
+    lower, upper = fitted.profile("mean").interval
+    free = (Y - 1.5).nanmean().item()
+    exact = free - math.sqrt((free - 1) ** 2 + 3.8415 * 3 / 7)
+    assert upper == pytest.approx(1) and lower == pytest.approx(exact, abs=0.05)
+
+
 def test_a_lucky_score_is_not_kept():
     class Noisy(Offset):
         """The top is 0, at 0.2. Beyond 0.7 the log-likelihood is -1.5, but 3 % of runs give +1."""
