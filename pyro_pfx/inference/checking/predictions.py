@@ -144,10 +144,8 @@ def _summarise(
     # A masked element may hold anything, and must not cost its particle the other elements.
     is_sound = (is_finite | ~is_finite.any(0)).all(-1)
     weights, _, log_total = normalise(log_weights.masked_fill(~is_sound, -math.inf))
-    dtype, period = (
-        torch.promote_types(drawn.dtype, weights.dtype),
-        math.tau if is_circular else None,
-    )
+    dtype = torch.promote_types(drawn.dtype, weights.dtype)
+    period = math.tau if is_circular else None
     drawn, data = drawn.to(dtype), data.to(dtype)
     mean, variance = circular_moments(drawn, weights, period)
     tail = (1 - mass) / 2

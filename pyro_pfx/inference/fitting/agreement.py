@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.population import Values, usable
+from ...core.randomness import private_stream
 from ...core.tensors import as_rows, gather, own_index
 from ...distributions.validation import validating
 from ...program.inputs import Row
@@ -44,20 +45,29 @@ def try_varying(problem: Problem, program: Program, point: Tensor) -> Verdict:
     def choice(number: int) -> Tensor:
         return (rows + number) % 2  # it changes, as in iterated filtering
 
-    def varying(number: int, parents: Values) -> tuple[Values, Source]:
+    def varying(number: int, parents: Values) -> Values:
         values = space.values(points[choice(number)])
-        return parents | {Parameter(name): value for name, value in values.items()}, Source()
+        return parents | {Parameter(name): value for name, value in values.items()}
+
+    def drawing(number: int, parents: Values) -> tuple[Values, Source]:
+        return varying(number, parents), Source()
+
+    def again(number: int, _: Values) -> tuple[Values, Source]:
+        sites = first[number].sites.items()
+        fixed = {name: site.values for name, site in sites if site.kind != "delta"}
+        return first[number].parents, Source(fixed=fixed)
 
     def shared(number: int, _: Values) -> tuple[Values, Source]:
-        fixed = {k: x.values for k, x in traces[number].sites.items() if x.kind != "delta"}
-        return traces[number - 1].state if number else {}, Source(fixed=fixed)
+        parents, source = again(number, {})
+        return {key: x for key, x in parents.items() if type(key) is not Parameter}, source
 
     alone = program._replace(guide=None, differentiable=False)
     try:
         with torch.no_grad(), validating(), store_restored(always=True):
             if program.guide is not None:
-                _first_steps(problem, program, varying)
-            traces = _first_steps(problem, alone, varying)
+                _first_steps(problem, program, drawing)
+            first = _first_steps(problem, alone, drawing)
+            traces = _first_steps(problem, alone, again)  # so that draws outside sites agree too
             for which, values in enumerate(points):
                 space.write(values)
                 for number, trace in enumerate(_first_steps(problem, alone, shared)):
@@ -65,14 +75,14 @@ def try_varying(problem: Problem, program: Program, point: Tensor) -> Verdict:
                         return Verdict(f"{name} then differs from what shared parameters give")
     except CannotVary as error:
         return Verdict(error.with_place())
-    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+    except (RuntimeError, ValueError, TypeError, LookupError, AssertionError) as error:
         return Verdict(f"it then raises {error!r}")
     bindings = (trace.binding for trace in traces[1:] if trace.binding)
     return Verdict(None, frozenset().union(*(binding.used for binding in bindings)))
 
 
 def _first_steps(problem: Problem, program: Program, inputs: _Inputs) -> list[StepTrace]:
-    with model_restored(problem.smc):
+    with model_restored(problem.smc), private_stream(0):
         start = program.init(Row(tuple(problem.init_args), {}))
         traces = [start.run(*inputs(0, {}))]
         weights = traces[0].equal_weights(start.held)
@@ -80,19 +90,19 @@ def _first_steps(problem: Problem, program: Program, inputs: _Inputs) -> list[St
             # Particles that the data rule out may hold anything, and make the model raise.
             alive = traces[-1].weigh(weights) > -torch.inf
             donors = own_index(alive).where(alive, alive.int().argmax(0))
-            traces[-1].state = {key: gather(x, donors) for key, x in traces[-1].state.items()}
-            parents, source = inputs(number, traces[-1].state)
+            living = {key: gather(value, donors) for key, value in traces[-1].state.items()}
+            parents, source = inputs(number, living)
             traces.append(program.step(number, row).run(parents, source, log_weights=weights))
     return traces
 
 
 def _disagreement(one: StepTrace, other: StepTrace, where: Tensor) -> str | None:
     zeros = one.equal_weights(None) * 0
-    where = where & (one.weigh(zeros).isfinite() | usable(other.weigh(zeros)).isfinite())
-    where = where & one.weigh(zeros).isfinite().any(0)
-    for (name, first), (_, second) in zip(
-        _results(one, zeros), _results(other, zeros), strict=True
-    ):
+    is_alive = one.weigh(zeros).isfinite()
+    where = where & (is_alive | other.weigh(zeros).isfinite()) & is_alive.any(0)
+    expected = dict(_results(other, zeros))
+    for name, first in _results(one, zeros):
+        second = expected[name]
         first, second = as_rows(first.double()), as_rows(second.double())
         size = second.abs().nan_to_num(0.0, 0.0).mean(0)
         is_close = torch.isclose(first, second, rtol=1e-4, atol=0, equal_nan=True)

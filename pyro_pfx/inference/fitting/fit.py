@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -103,13 +102,14 @@ def fit(
                 points = _with_random(objective, points[0], count, wide)
         is_large = len(problem.space) > MOST_COORDINATES
         default = [GradientAscent()] if is_large else list(map(_read_method, _BY_DEFAULT))
-        for each in (methods := default if chosen is None else [chosen]):
+        for each in default if chosen is None else [chosen]:
             outcome = finish.Outcome(objective, each.name, points, near, key)
             schedule = Schedule(near, wide, iterations or each.iterations, cooling)
-            with suppress(*([] if each is methods[-1] else [Unsuited])):
-                found = _complete(outcome, each, schedule, executor, refine)
-                break
-        return found
+            try:
+                return _complete(outcome, each, schedule, executor, refine)
+            except Unsuited as error:
+                refusal = error
+        raise refusal
 
 
 def _complete(
@@ -151,13 +151,8 @@ def _read_method(method: Any) -> Method:
 def _first_points(problem: Problem, starts: Any) -> tuple[Objective, Tensor]:
     """The starts that were asked for by value and can serve, or else that of the store."""
     space = problem.space
-    given = (
-        [starts]
-        if isinstance(starts, Mapping)
-        else starts
-        if isinstance(starts, Sequence)
-        else [{}]
-    )
+    starts = [starts] if isinstance(starts, Mapping) else starts
+    given = starts if isinstance(starts, Sequence) else [{}]
     if not given:
         raise ValueError("starts is empty")
     points = feasible(Objective(problem, space.start), torch.stack(list(map(space.locate, given))))
@@ -205,13 +200,17 @@ def _climb_all(
     run_jobs(_job, jobs, executor, "starts", outcome.courses)
 
 
-def _job(problem: Problem, method: Method, schedule: Schedule, start: Tensor, key: int) -> Any:
+def _job(
+    problem: Problem, method: Method, schedule: Schedule, start: Tensor, key: int
+) -> finish.Course:
     with private_stream(key):
         _follow(Objective(problem, start[0]), method, schedule, course := finish.Course(start))
     return course
 
 
-def _follow(objective: Objective, method: Method, schedule: Schedule, course: Any) -> None:
+def _follow(
+    objective: Objective, method: Method, schedule: Schedule, course: finish.Course
+) -> None:
     began, steps = time.perf_counter(), method.climb(objective, course.starts, schedule)
     for points, scores in progress(steps, method.name, schedule.iterations):
         course.rows.append((points, scores, time.perf_counter() - began))

@@ -26,9 +26,7 @@ from .generations import Cloud, Remembering, Traced, rows_of, with_lineage
 
 _METHODS = ("auto", "backward", "genealogy", "fixed-lag")
 _FEW = 3  # candidates, so many of which are weighed for each particle in the forward pass
-_RESTLESS = (
-    0.15  # the share of a path's steps that leave the ancestor, above which a few are enough
-)
+_RESTLESS = 0.15  # a few are enough if this share of a path's steps leave the ancestor
 
 
 class _Smoothed(NamedTuple):
