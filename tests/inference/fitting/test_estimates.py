@@ -307,7 +307,7 @@ def test_an_estimate_at_the_edge_of_its_constraint_has_none_either(start):
 
 def test_a_lucky_score_is_not_kept():
     class Noisy(Offset):
-        """The top is 0, at 0.2. Beyond 0.7 the log-likelihood is -2, but one run in ten gives +0.3."""
+        """The top is 0. Beyond 0.7 the log-likelihood is -2, but one run in ten gives +0.3."""
 
         def step(self, state, y=None):
             mean = pyro.param("mean", torch.tensor(0.4), constraints.unit_interval)
