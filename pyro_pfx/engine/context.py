@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from ..core.hook import Candidates, Draws, Random
+from ..core.internals import graph_clock
 from ..core.loops import Carried, repeat
 from ..core.population import Population, Values
 from ..core.tensors import gather, map_nested, own_index
 from ..distributions.supports import Distribution, bijection, core, has_atom
 from ..program.program import Step
+from ..program.singularities import shield
 from ..program.source import Source
 from ..program.trace import StepTrace
 
@@ -212,8 +214,11 @@ class StepContext:
         zeros = self.parents.log_weights.new_zeros(trace.layout.grid)
         densities = {}
         if density:
-            sites = trace.sites.items()
+            started, sites = graph_clock(), trace.sites.items()
             densities = {name: site.log_density() for name, site in sites if site.kind != "delta"}
+            is_learning = any(value.requires_grad for value in densities.values())
+            if is_learning and trace.may_be_singular(self.parents.log_weights, self.steps[-1].wary):
+                shield(densities.values(), started)  # as the step's own results are
 
         def coarse() -> Tensor:
             masks = (site.is_coarse() for site in trace.sites.values())
