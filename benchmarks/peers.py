@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import compiling, smoothing
+from . import compiling, efficiency, smoothing
 from .contenders import epidemics
 from .contenders.problem import PROCESS_SCALE, Problem
 from .timing import peak_megabytes, print_table, processes, seconds
@@ -23,7 +23,7 @@ from .timing import peak_megabytes, print_table, processes, seconds
 OURS = ("pyro_pfx", "eager", "online", "compiled_online")
 LIBRARIES = (*OURS[:3], "pyro", "particles", "smcx", "cuthbert")
 TWO_YEARS = 104  # weeks of measles, where all 730 would keep the peers for minutes
-PARTS = ("gaussian", "epidemics", "oscillator", "iterated", "smoothing", "compiling")
+PARTS = ("gaussian", "epidemics", "oscillator", "iterated", "smoothing", "efficiency", "compiling")
 BATCHED = DIFFERENTIABLE = ("pyro_pfx", "eager", "smcx", "cuthbert")
 
 
@@ -187,7 +187,7 @@ def main() -> None:
     parser.add_argument("--forward-only", action="store_true")
     options = parser.parse_args()
     with processes(["data"]) as workers:
-        names = (*options.models, *epidemics.NAMES, "oscillator")
+        names = (*PROCESS_SCALE, *epidemics.NAMES, "oscillator")
         data = {name: workers["data"].submit(observations, name).result() for name in names}
 
     def problem(name: str, size: int) -> Problem:
@@ -204,6 +204,8 @@ def main() -> None:
     if "smoothing" in options.parts:
         with processes(["smoothing"]) as workers:
             workers["smoothing"].submit(smoothing.report).result()
+    if "efficiency" in options.parts:
+        efficiency.report({name: data[name][:100] for name in ("growth", "tracking")})
     if "gaussian" in options.parts:
         chosen = {name: data[name] for name in options.models}
         compare_gaussian(chosen, options.sizes, options.forward_only)

@@ -15,16 +15,25 @@ from .core import arguments
 from .core.circle import Circular, read_periods
 from .core.exclusion import exclusive
 from .core.origins import warn
+from .core.randomness import stream_key
 from .engine import checkpoint
 from .engine.driver import Compiler, Driver
 from .engine.engine import Engine, Settings
+from .engine.pilots import looking_ahead
 from .engine.supervision import new_key
+from .program.attributes import Snapshot
 from .program.columns import explain_table, read_row, read_series
 from .program.inputs import Row, Series
 from .program.program import Program
 from .program.state import Layout, State
 from .result import FilterResult
 
+_ONLY_SELECTING = (
+    resamplers.Systematic,
+    resamplers.Stratified,
+    resamplers.Residual,
+    resamplers.Multinomial,
+)
 _shared_layout = lru_cache(maxsize=64)(Layout)
 
 
@@ -67,7 +76,13 @@ class SMCFilter:
         circular: State keys to summarise on the circle, in radians, besides those that hold a
             circular site. Or a dictionary of periods, such as ``{"hour": 24}``, where a list gives
             one for each component and None means not circular.
+        quasi_random: Order the particles, resample in every step, and draw from evenly spread
+            points. In few dimensions the estimates then vary far less, and stay unbiased.
+        look_ahead: Take the likelihood from a run whose particles are steered towards the later
+            observations, as fitted by pilot runs. It needs the whole series, so not ``step``.
     """
+
+    quasi_random = look_ahead = False  # for a filter that was pickled without them
 
     def __init__(
         self,
@@ -87,6 +102,8 @@ class SMCFilter:
         keep_history: bool = False,
         on_failure: str = "raise",
         circular: Circular = (),
+        quasi_random: bool = False,
+        look_ahead: bool = False,
     ) -> None:
         def optional(name: str, value: int | None, minimum: float = 1) -> int | None:
             return None if value is None else arguments.check_integer(name, value, minimum)
@@ -109,6 +126,9 @@ class SMCFilter:
         self.keep_history = arguments.check_flag("keep_history", keep_history)
         self.on_failure = arguments.check_choice("on_failure", on_failure, ("raise", "continue"))
         self.circular = read_periods(circular)
+        self.quasi_random = arguments.check_flag("quasi_random", quasi_random)
+        self.look_ahead = arguments.check_flag("look_ahead", look_ahead)
+        _check_selection(self)
         if differentiable and self.resampler.lag != 1:
             raise ValueError(
                 f"{self.resampler!r} rewrites the past, so it cannot be differentiable"
@@ -182,6 +202,11 @@ class SMCFilter:
 
         One row of a table, or a dictionary, may stand for the arguments that its labels name.
         """
+        if self.look_ahead:
+            raise ValueError(
+                "look_ahead=True steers the particles by later observations, which step() does not "
+                "have. Give run() the whole series, or set look_ahead to False."
+            )
         try:
             self._driver.step_by_either(engine_of(self), read_row(self.model, args, kwargs))
         except Exception as error:
@@ -236,6 +261,17 @@ class SMCFilter:
         self._driver.index = None
 
 
+def _check_selection(smc: SMCFilter) -> None:
+    if (smc.quasi_random or smc.look_ahead) and type(smc.resampler) not in _ONLY_SELECTING:
+        option = "quasi_random" if smc.quasi_random else "look_ahead"
+        raise ValueError(
+            f"{option}=True changes how particles are drawn and selected, which {smc.resampler!r} "
+            "does not allow for; use 'systematic' or another of the four classic schemes"
+        )
+    if smc.look_ahead and smc.ess_threshold == 0:
+        raise ValueError("look_ahead=True steers by resampling, so ess_threshold cannot be 0")
+
+
 def _layout(smc: SMCFilter) -> Layout:
     return _shared_layout(smc.num_particles, smc.batch_size, smc.max_plate_nesting)
 
@@ -247,17 +283,19 @@ def driver_of(smc: SMCFilter) -> Driver:
 def engine_of(smc: SMCFilter, differentiable: bool | None = None) -> Engine:
     """The engine for the filter's options as they are now."""
     differentiable = smc.differentiable if differentiable is None else differentiable
+    _check_selection(smc)
     pathwise, circular = smc.gradient != "score-function", tuple(smc.circular.items())
     return Engine(
         Program(smc.model, smc.guide, _layout(smc), differentiable, pathwise),
         smc.resampler,
         Settings(
-            smc.ess_threshold,
+            1 if smc.quasi_random and smc.ess_threshold else smc.ess_threshold,
             smc.gradient,
             smc.on_failure,
             smc.truncate,
             smc.keep_history,
             circular,
+            quasi_random=smc.quasi_random,
         ),
     )
 
@@ -267,8 +305,19 @@ def run_series(
     smc: SMCFilter, series: Series, init_args: Any, differentiable: bool | None = None
 ) -> FilterResult:
     """As :meth:`SMCFilter.run`, on series that have been read."""
-    engine = engine_of(smc, differentiable)
-    recorder = driver_of(smc).run(engine, new_key(smc.seed, smc.resampler), series, init_args)
+    engine, driver = engine_of(smc, differentiable), driver_of(smc)
+    key, before = (
+        new_key(smc.seed, smc.resampler),
+        Snapshot(engine.roots) if smc.look_ahead else None,
+    )
+    steered = _steered(smc, engine, key, series, init_args)
+    recorder = driver.run(engine, key, series, init_args)
+    increments = recorder.log_increments()
+    if before is not None and steered is not engine:
+        # A steered cloud knows the future, so it gives the likelihood and not the estimates.
+        before.restore()
+        driver.run_through(steered, stream_key(key, "steered"), series, init_args)
+        increments = _adding_up(increments, smc.log_likelihood)
     if absent := [key for key in smc.circular if key not in smc.state and series.length]:
         warn(f"circular names {absent}, but the state has {list(smc.state)}")
     return FilterResult(
@@ -283,5 +332,30 @@ def run_series(
         index=series.index,
         _history=recorder.history() if smc.keep_history else None,
         circular=engine.settings.periods(driver_of(smc).kept.angles),
-        log_increments=recorder.log_increments(),
+        log_increments=increments,
     )
+
+
+@exclusive
+def run_for_likelihood(
+    smc: SMCFilter, series: Series, init_args: Any, differentiable: bool
+) -> Tensor:
+    """As :func:`run_series`, without the second run that looking ahead needs for the estimates."""
+    if not smc.look_ahead:
+        return run_series(smc, series, init_args, differentiable).log_likelihood
+    engine, key = engine_of(smc, differentiable), new_key(smc.seed, smc.resampler)
+    steered = _steered(smc, engine, key, series, init_args)
+    key = key if steered is engine else stream_key(key, "steered")
+    driver_of(smc).run_through(steered, key, series, init_args)
+    return smc.log_likelihood
+
+
+def _steered(smc: SMCFilter, engine: Engine, key: int, series: Series, init_args: Any) -> Engine:
+    compiler = driver_of(smc).compiler
+    return looking_ahead(engine, key, series, init_args, compiler) if smc.look_ahead else engine
+
+
+def _adding_up(increments: Tensor, total: Tensor) -> Tensor:
+    """The rows that observed anything share the difference equally."""
+    shares = (increments != 0) / (increments != 0).sum(0).clamp(min=1)
+    return increments + shares * (total - increments.sum(0)).nan_to_num(0.0, 0.0, 0.0)

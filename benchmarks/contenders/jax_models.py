@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.stats import norm
+from jax.scipy.stats import binom, norm
 
 from . import problem as spec
 
@@ -17,6 +17,8 @@ def initial(name: str, scale: Any, key: Any, *shape: int) -> Any:
     noise = jax.random.normal(key, (*shape, 1))
     if name == "growth":
         return 0.1 + noise
+    if name == "bursts":
+        return noise
     return spec.VOLATILITY_MEAN + scale / (1 - spec.PERSISTENCE**2) ** 0.5 * noise
 
 
@@ -24,6 +26,8 @@ def transition(name: str, scale: Any, key: Any, x: Any, t: Any) -> Any:
     noise = scale * jax.random.normal(key, x.shape)
     if name == "growth":
         return x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t) + noise
+    if name == "bursts":
+        return spec.BURST_PERSISTENCE * x + noise
     if name == "volatility":
         return spec.VOLATILITY_MEAN + spec.PERSISTENCE * (x - spec.VOLATILITY_MEAN) + noise
     return x.at[..., 0::2].add(x[..., 1::2]) + noise * jnp.array(spec.TRACK_NOISE)
@@ -32,6 +36,8 @@ def transition(name: str, scale: Any, key: Any, x: Any, t: Any) -> Any:
 def log_observation(name: str, y: Any, x: Any) -> Any:
     if name == "growth":
         return norm.logpdf(y[0], x[0] ** 2 / 20)
+    if name == "bursts":
+        return binom.logpmf(y[0], spec.BURST_TRIALS, jax.nn.sigmoid(x[0]))
     if name == "volatility":
         return norm.logpdf(y[0], 0.0, jnp.exp(x[0] / 2))
     distance = norm.logpdf(y[0], jnp.sqrt(x[0] ** 2 + x[2] ** 2), spec.RANGE_SCALE)
@@ -54,7 +60,7 @@ def jitted(problem: spec.Problem, log_likelihood: Callable[..., Any]) -> Callabl
 
     def run(seed: int) -> float:
         result = jax.block_until_ready(
-            compiled(spec.PROCESS_SCALE[problem.model], seed, observations)
+            compiled(spec.PROCESS_SCALE.get(problem.model, spec.BURST_SCALE), seed, observations)
         )
         return float(result[0] if problem.gradient else result)
 

@@ -8,6 +8,7 @@ from pyro.distributions import constraints
 from pyro_pfx import distributions as extra  # whose names an earlier commit may lack
 
 from . import epidemics
+from . import problem as spec
 from .epidemics import DAY, DEATH_RATE, LONDON
 
 
@@ -62,6 +63,16 @@ class FittedMeasles(Measles):
 
     def init(self, state) -> None:
         state["S"], state["E"], state["I"], _ = (self.population * pyro.param("shares")).round()
+
+
+class Bursts:
+    def init(self, state) -> None:
+        state["x"] = pyro.sample("x", dist.Normal(0.0, 1.0))
+
+    def step(self, state, y) -> None:
+        moved = dist.Normal(spec.BURST_PERSISTENCE * state["x"], spec.BURST_SCALE)
+        state["x"] = pyro.sample("x", moved)
+        pyro.sample("y", dist.Binomial(spec.BURST_TRIALS, logits=state["x"]), obs=y)
 
 
 class Oscillator:

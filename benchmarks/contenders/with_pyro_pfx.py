@@ -9,7 +9,7 @@ import pyro_pfx as pfx
 
 from . import epidemics
 from . import problem as spec
-from .pyro_models import Measles, Oscillator, OscillatorGuide
+from .pyro_models import Bursts, Measles, Oscillator, OscillatorGuide
 
 
 def make_model(name: str, scale: torch.Tensor) -> Any:
@@ -17,6 +17,8 @@ def make_model(name: str, scale: torch.Tensor) -> Any:
         return pfx.models.BoardingSchool(*epidemics.INFLUENZA, epidemics.SUBSTEPS)
     if name == "oscillator":
         return Oscillator()
+    if name == "bursts":
+        return Bursts()
     if name == "growth":
         return pfx.models.Growth(scale**2)
     if name == "volatility":
@@ -67,6 +69,7 @@ def build(
             seed=seed,
             differentiable=problem.gradient,
             compile=compile,
+            **dict.fromkeys(problem.options, True),
         )
         (step_by_step if online else pfx.SMCFilter.run)(smc, *series)
         log_likelihood = smc.log_likelihood.mean()

@@ -19,6 +19,8 @@ _ENTRY = "void inductor_entry_impl("
 _LINES = 3000  # of one library, whose headers take as long to read as these take to build
 _SCAN = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object)
 
+_HEADERS = ("tensor", "buffers", "selection", "ordering", "elementary", "masks", "request", "piece")
+
 
 class Linker:
     """Takes the pieces in turn, and builds the earlier ones while the later ones are written."""
@@ -63,7 +65,7 @@ class Linker:
         together = "\n".join(sources)
         parts = [
             _including([*_INCLUDES, *_INCLUDE.findall(together)]),
-            headers("tensor", "buffers", "selection", "elementary", "masks", "request", "piece"),
+            headers(*_HEADERS),
             *(_adapted(text, at) for at, text in enumerate(sources)),
         ]
         library = start_building("\n".join(parts), precompiled=self._precompiled)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core import selection
+from ..core.ordering import hilbert_order
 from . import samplers
 
 ours = torch.ops.pyro_pfx
@@ -85,6 +86,8 @@ _define(
     "draw", "int family, Tensor key, Tensor[] given, int[] size, ScalarType dtype", samplers.run
 )
 _library.impl("draw", samplers.blank, "Meta")
+_define("hilbert_order", "Tensor cells, int bits", functools.partial(_as_int32, hilbert_order))
+_library.impl("hilbert_order", lambda cells, _: cells.new_empty(cells.shape[:2]), "Meta")
 _define("stored", "Tensor value", torch.clone)  # computed once, and not again at each use
 for _name, (_chain, _) in _CHAINS.items():
     _define(_name, "Tensor value", functools.partial(_chain, using=_Arithmetic()))
@@ -98,6 +101,8 @@ class NativeSelection(TorchFunctionMode):
     """Traces the functions that have a C++ kernel as single operators."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is hilbert_order and args[0].is_cpu and len(args[0]) < 2**31:
+            return ours.hilbert_order(*args).long()
         if any(func is function for function in _SELECTIONS.values()):
             weights, draws, count = args
             is_small = max(count, len(weights)) < 2**31
@@ -128,6 +133,9 @@ def teach_inductor() -> None:
     def select(name: str, weights: Any, draws: Any, count: int) -> Any:
         return native(name, torch.int32, [count, weights.get_size()[1]], weights, draws)
 
+    def order(cells: Any, bits: int) -> Any:
+        return native(f"hilbert_order<{bits}>", torch.int32, cells.get_size()[:2], cells)
+
     def draw(family: int, key: Any, given: Any, size: Any, dtype: torch.dtype) -> Any:
         return native(f"draw<{family}>", dtype, list(map(Integer, size)), key, *given)
 
@@ -140,6 +148,7 @@ def teach_inductor() -> None:
         )
 
     lowerings: dict[str, Any] = {"stored": stored, "add_rows": add_rows, "draw": draw}
+    lowerings["hilbert_order"] = order
     for name, (function, dtype) in _CHAINS.items():
         lowerings[name] = make_pointwise(functools.partial(chain, function, dtype))
     for name in _SELECTIONS:

@@ -1,14 +1,24 @@
 """Every use of a private name of torch's tensors and autograd, outside ``compiled``."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree
+from torch.utils._python_dispatch import _disable_current_modes
 
 tree_map_only, leaves = _pytree.tree_map_only, _pytree.tree_leaves
 without_own_functions = torch._C.DisableTorchFunctionSubclass
 CONVERSION = torch.ops.aten._to_copy.default
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Work on real tensors on the CPU, even while a step is being traced."""
+    with _disable_current_modes(), torch._C.DisableTorchFunction():
+        yield
 
 
 def empty_shell(kind: Any, shape: torch.Size, like: Tensor) -> Any:

@@ -15,7 +15,7 @@ from .tensors import FEW, as_array, flat_index
 
 _FRACTION = 48  # bits behind the point, which leaves room for FEW in an int64
 # Lets a trace put a compiled kernel in a function's place.
-_replaceable = torch.overrides.wrap_torch_function(lambda *arguments: arguments[:2])
+replaceable = torch.overrides.wrap_torch_function(lambda *arguments: arguments[:2])
 
 
 def _cumulative(weights: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def inverse_cdf(weights: Tensor, points: Tensor) -> Tensor:
     return locate(*columns, len(points)).reshape(points.shape)
 
 
-@_replaceable
+@replaceable
 def locate(weights: Tensor, points: Tensor, count: int) -> Tensor:
     """The particle whose share of the unit interval holds each of ``count`` points."""
     cumulative = _cumulative(weights)
@@ -79,7 +79,7 @@ def systematic(weights: Tensor, count: int | None = None) -> Tensor:
     return spaced_points(weights, offset, count)
 
 
-@_replaceable
+@replaceable
 def spaced_points(weights: Tensor, offset: Tensor, count: int) -> Tensor:
     """The index in which particle ``i`` has copies up to ``⌊count Σ w + offset⌋``."""
     total = weights.detach().to(torch.float64, copy=True).cumsum_(0)

@@ -1,5 +1,6 @@
 """Takes an engine through a series, and shows where it stands as a ``state`` dictionary."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -116,6 +117,12 @@ class Driver(Opaque):
                     recorder.add_block(length, taken)
                 del taken  # so that its tensors do not outlast the next step's
         return recorder
+
+    def run_through(self, engine: Engine, key: int, series: Series, init_args: Any) -> None:
+        """As :meth:`run`, for the last carry alone."""
+        series = self.begin(engine, key, series, init_args)[0]
+        with OwnValidation():
+            deque(self.steps(engine, series, self.compiler), maxlen=0)
 
     def steps(
         self, engine: Engine, series: Series, compiler: Compiler | None = None

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..core.circle import Period, Periods, with_angles
 from ..core.hook import Resampler, only_where
+from ..core.ordering import in_order
 from ..core.population import Population
 from ..core.randomness import in_stream
 from ..core.tensors import holds, may_be_nonfinite, may_hold
@@ -17,9 +19,11 @@ from ..program import checks
 from ..program.attributes import Snapshot
 from ..program.failures import explain, is_broken
 from ..program.inputs import Row
-from ..program.program import Program, Step
+from ..program.program import RANDOM, Program, Step
+from ..program.quasi_random import QuasiRandom
 from .carry import Carry
 from .context import Lineage, StepContext
+from .twist import Twist
 
 # The rows that one step adds to a result, by (field, key); each starts with the batch dimension.
 Record = dict[tuple[str, Any], Tensor]
@@ -35,6 +39,7 @@ class Settings(NamedTuple):
     keep_history: bool = False
     circular: tuple[tuple[Hashable, Period], ...] = ()
     lineage: Lineage | None = None
+    quasi_random: bool = False
 
     def periods(self, angles: frozenset[Hashable]) -> Periods:
         return with_angles(dict(self.circular), angles) if self.circular or angles else {}
@@ -79,13 +84,19 @@ class Engine:
     program: Program
     resampler: Resampler
     settings: Settings
+    twist: Twist | None = field(default=None, kw_only=True)
 
     def advance(self, carry: Carry, step: Step) -> Info:
         """One step of the particle filter. It changes nothing, so that it can be traced."""
         hook, settings, parents = self.resampler, self.settings, carry.population
 
         # Propose: draw each particle's sites, and multiply its weight by the step's potentials.
-        trace = step.run(parents.state, log_weights=parents.log_weights if step.number else None)
+        source = QuasiRandom() if settings.quasi_random else RANDOM
+        run = partial(
+            step.run, parents.state, log_weights=parents.log_weights if step.number else None
+        )
+        ahead = self.twist and self.twist.at(step)
+        trace = ahead.propose(run, parents.state, source, step.layout) if ahead else run(source)
         if step.number == 0:
             parents = parents.with_weights(trace.equal_weights(step.held))
         steps = (*carry.past, step)
@@ -100,11 +111,13 @@ class Engine:
 
             # Resample the filters whose effective sample size is low.
             is_untouched = step.number == 0 and trace.observed is False and not trace.guided
-            if settings.ess_threshold > 0 and not is_untouched:
-                resampled = _resample(weighted, hook, context, settings)
+            select = partial(_resample, hook=hook, context=context, settings=settings)
+            if settings.ess_threshold > 0 and (settings.quasi_random or ahead or not is_untouched):
+                resampled = ahead.select(weighted, select) if ahead else select(weighted)
             if settings.on_failure == "continue" and may_be_nonfinite(log_increment):
                 resampled = resampled.with_weights(_dead_if(log_increment, resampled.log_weights))
-        return Info(weighted, resampled, log_increment, carry.angles | trace.angles, context)
+        angles, record = carry.angles | trace.angles, ahead.record if ahead else None
+        return Info(weighted, resampled, log_increment, angles, context, record)
 
     def init(self, key: int, row: Row) -> tuple[Carry, Info]:
         """Start from the model's ``init``."""
@@ -129,12 +142,13 @@ class Engine:
     @property
     def form(self) -> tuple[Any, ...]:
         """All that a step depends on, besides its roots."""
-        return type(self), self.program[2:], self.settings
+        return type(self), self.program[2:], self.settings, self.twist and self.twist.form
 
     @property
     def roots(self) -> dict[str, Any]:
         """The user's objects, whose attributes a step may change."""
-        return self.program.roots | {"resampler": self.resampler}
+        roots = self.program.roots | {"resampler": self.resampler}
+        return roots if self.twist is None else roots | {"twist": self.twist.table}
 
     def _take(self, carry: Carry, step: Step, failure: Tensor | None = None) -> tuple[Carry, Info]:
         def attempt() -> Info:
@@ -181,6 +195,7 @@ def _log_increment(proposed: Population, improved: Population, context: StepCont
 def _resample(
     weighted: Population, hook: Resampler, context: StepContext, settings: Settings
 ) -> Population:
+    weighted = in_order(weighted) if settings.quasi_random else weighted
     due = None if settings.ess_threshold == 1 else context.is_due(weighted.ess)
     if due is not None and not may_hold(due):
         return weighted

@@ -12,7 +12,7 @@ from ..core.exclusion import exclusive
 from ..core.origins import warn
 from ..distributions.validation import validating
 from ..engine.supervision import UNDER_PMMH, Unsupported, objection
-from ..filter import SMCFilter, driver_of, run_series
+from ..filter import SMCFilter, driver_of, run_for_likelihood
 from ..program.columns import read_series
 from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Series
@@ -51,13 +51,14 @@ def marginal(
 
 def _run(smc: SMCFilter, series: Series, init_args: tuple[Any, ...]) -> Tensor:
     # Without gradients SVI would ignore the data and say nothing, so they are always on here.
-    result = run_series(smc, series, init_args, smc.resampler.lag == 1 and torch.is_grad_enabled())
+    differentiable = smc.resampler.lag == 1 and torch.is_grad_enabled()
+    log_likelihood = run_for_likelihood(smc, series, init_args, differentiable)
     if torch.is_grad_enabled() and any(step.dropped_gradient for step in driver_of(smc).kept.past):
         raise ValueError(
             f"the model's parameters need gradients, and {smc.resampler!r} cannot give them; "
             "use another resampler, or torch.no_grad()"
         )
-    return result.log_likelihood
+    return log_likelihood
 
 
 def _for_hamiltonian(name: str, smc: SMCFilter, series: Series, init_args: Any) -> Tensor:

@@ -12,9 +12,9 @@ import torch
 
 import pyro_pfx as pfx
 
-from ..helpers import assert_mean, assert_unbiased
+from ..helpers import LIMIT, assert_estimate, assert_mean
 from . import exact
-from .design import GRADIENTS, OPTIONS, SMOOTHERS
+from .design import GRADIENTS, OPTIONS, SMOOTHERS, STEERING
 from .kinds import KINDS
 from .programs import GUIDES, Model, series
 
@@ -28,6 +28,7 @@ SIZES = {
 }
 # Caps on the standard errors: in exact standard deviations, in exact variances, and in nats.
 MEAN_ERROR, VARIANCE_ERROR, GRADIENT_ERROR = 0.04, 0.06, 0.1
+GRID_ERROR = 2e-4  # of the exact log-likelihood, as test_harness.py measures it
 
 
 def check(case, effort=1):
@@ -35,7 +36,10 @@ def check(case, effort=1):
     kind, answer = KINDS[case["kind"]], exact.answer(case["kind"])
     found = replicates(case, effort)
     with noting("the likelihood"):
-        assert_unbiased(found.pop("log_likelihood")[0], answer.log_likelihood)
+        ratios = (found.pop("log_likelihood")[0] - answer.log_likelihood).exp()
+        error = ratios.std() / len(ratios) ** 0.5
+        # Looking ahead can be more exact than the grid.
+        assert_estimate(ratios.mean(), error.clamp(min=GRID_ERROR / LIMIT), 1.0)
     weights = (found.pop("evidence") - torch.tensor(answer.evidence)[:, None]).exp()
     if "gradient" in found:
         errors = found.pop("gradient") - exact.gradient(case["kind"])
@@ -87,7 +91,10 @@ def run(case, particles, batch, seed):
     # One parameter for each filter keeps the replicates' gradients apart.
     a = torch.ones((batch, *[1] * plates) if batch else (), requires_grad=task in GRADIENTS)
     model = Model(kind, a)
-    options = {name: case[name] for name in OPTIONS} | {"batch_size": batch, "seed": seed}
+    options = {name: case[name] for name in (*OPTIONS, *STEERING) if name in case} | {
+        "batch_size": batch,
+        "seed": seed,
+    }
     family, _, move = str(case["resampler"]).partition("-")
     if family == "tempered":  # by default it would find most of these steps easy
         options["resampler"] = pfx.resamplers.Tempered(move, sweeps=2, ess=0.8, pilot=16)
@@ -103,7 +110,7 @@ def run(case, particles, batch, seed):
     length = len(kind.y)
     needed = range({"filter": 1, "fixed-lag": 1 + exact.LAG}.get(task, length), length)
     evidence = torch.full((length, width), torch.nan)
-    for rows in needed:
+    for rows in () if smc.look_ahead else needed:
         evidence[rows - 1] = smc.run(**series(kind, rows)).log_likelihood
 
     if task in SMOOTHERS:
@@ -115,6 +122,7 @@ def run(case, particles, batch, seed):
         found = {"gradient": gradient.reshape(1, width)}
     else:
         found = moments("filtered", smc.run(**series(kind)))
+        found = {} if smc.look_ahead else found  # those of a plain run, as another test shows
     evidence[-1] = smc.log_likelihood
     found |= moments("forecast", pfx.forecast(smc, u=[kind.u[0]]))
     return found | {"log_likelihood": evidence[-1:], "evidence": evidence}

@@ -9,6 +9,7 @@ from .kinds import KINDS
 from .programs import GUIDES
 
 SMOOTHERS = ["backward", "genealogy", "fixed-lag"]
+STEERING = ("quasi_random", "look_ahead")
 GRADIENTS = ["score", "score-function"]
 CORRECTED = ["corrected-genetic", "corrected-chaotic-crow-search"]
 
@@ -54,7 +55,7 @@ def is_costly(factor, level):
 
 def label(case):
     """Such as ``angle,residual,ess_threshold=0.5,...``, for pytest's ``-k`` and its reports."""
-    levels = ((factor, case[factor]) for factor in FACTORS if factor in case)
+    levels = ((factor, case[factor]) for factor in (*FACTORS, *STEERING) if factor in case)
     return ",".join(x if isinstance(x, str) else f"{factor}={x}" for factor, x in levels)
 
 
@@ -93,3 +94,23 @@ def case_of(kind, resampler="systematic", **levels):
 
 
 CASES = cover()
+
+
+def steered():
+    """Each kind of model with either option and with both, while the other levels take turns."""
+    classic = ["systematic", "stratified", "residual", "multinomial"]
+    cases = []
+    for kind, flags in product(KINDS, [(True, False), (False, True), (True, True)]):
+        case = {"kind": kind, **dict(zip(STEERING, flags, strict=True))}
+        tasks = ["filter", "filter", *GRADIENTS, *([] if case["look_ahead"] else SMOOTHERS)]
+        choices = FACTORS | {
+            "resampler": classic,
+            "task": tasks,
+            "batch": [True, True, True, False],
+        }
+        for factor in [factor for factor in FACTORS if factor != "kind"]:
+            levels = [x for x in choices[factor] if applies(case | {factor: x})]
+            case[factor] = levels[crc32(f"{kind}{flags}{factor}".encode()) % len(levels)]
+        is_costly_thrice = not case["batch"] and case["look_ahead"]
+        cases.append(case | ({"compile": False, "batch": True} if is_costly_thrice else {}))
+    return cases

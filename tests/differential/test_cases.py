@@ -3,7 +3,7 @@
 import pytest
 
 from .check import check
-from .design import CASES, is_costly, label, shuffled
+from .design import CASES, is_costly, label, shuffled, steered
 
 
 def quick_cases():
@@ -31,4 +31,10 @@ QUICK = quick_cases()
     ids=label,
 )
 def test_against_the_exact_answer(case):
+    check(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", steered(), ids=label)
+def test_quasi_random_draws_and_looking_ahead(case):
     check(case)

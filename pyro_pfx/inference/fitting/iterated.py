@@ -95,7 +95,7 @@ class IteratedFiltering(Method):
             with torch.no_grad():
                 perturbing = Perturbing(*engine.parts, later, points, first, space.transforms)
                 try:
-                    carry = problem.run(perturbing, driver)
+                    carry = problem.run(perturbing, driver, may_look_ahead=False)
                 except CannotVary as error:  # in a later step than those that were tried
                     raise Unsuited(_BY_PARTICLE + error.with_place()) from None
             scores.append(carry.log_likelihood)

@@ -12,6 +12,7 @@ from ...distributions.validation import OwnValidation, validating
 from ...engine.carry import Carry
 from ...engine.driver import Driver
 from ...engine.engine import Engine, Info
+from ...engine.pilots import looking_ahead
 from ...filter import SMCFilter
 from ...program.dead_particles import LenientCholesky
 from ...program.inputs import Series
@@ -46,16 +47,21 @@ class Problem:
         sizes = particles or smc.num_particles, smc.batch_size, smc.max_plate_nesting
         return replace(engine, program=engine.program._replace(layout=Folded(*sizes, copies)))
 
-    def run(self, engine: Engine, driver: Driver, key: int | None = None) -> Carry:
+    def run(
+        self, engine: Engine, driver: Driver, key: int | None = None, may_look_ahead: bool = True
+    ) -> Carry:
         """Filter the series, and leave the model as it was."""
         key = stream_key(None) if key is None else key
 
         def attempt() -> Carry:
             # Validation is what turns a parameter out of bounds into a zero weight.
             with model_restored(self.smc), validating(), OwnValidation():
-                series = driver.begin(engine, key, self.series, self.init_args)[0]
-                for _ in driver.steps(engine, series, driver.compiler):
-                    pass
+                steered = engine
+                if self.smc.look_ahead and may_look_ahead:
+                    steered = looking_ahead(
+                        engine, key, self.series, self.init_args, driver.compiler
+                    )
+                driver.run_through(steered, key, self.series, self.init_args)
             return driver.kept
 
         try:
@@ -87,4 +93,4 @@ class OnTrial(Engine):
         parents, values = self.prepare(carry.population, step.number)
         state = parents.state | {Parameter(name): value for name, value in values.items()}
         info = super().advance(carry._replace(population=replace(parents, state=state)), step)
-        return info._replace(record={})
+        return info._replace(record=info.record or {})

@@ -1,0 +1,88 @@
+"""The time to a given accuracy, beside the peers: ``make bench ARGS="--parts efficiency"``.
+
+The measure is the variance of the log-likelihood times the seconds of a run, pilot runs included.
+The returns and the counts are real, and come with ``particles``.
+"""
+
+import importlib
+import statistics
+
+import numpy as np
+
+from .contenders.problem import Problem
+from .timing import print_table, processes, seconds
+
+PARTICLES, TURNS, RUNS = 1024, 5, 10
+SETTINGS = {
+    "plain": ("pyro_pfx", ()),
+    "quasi_random": ("pyro_pfx", ("quasi_random",)),
+    "look_ahead": ("pyro_pfx", ("look_ahead",)),
+    "both": ("pyro_pfx", ("quasi_random", "look_ahead")),
+    "particles": ("particles", ()),
+    "particles, SQMC": ("particles", ("quasi_random",)),
+    "smcx": ("smcx", ()),
+    "cuthbert": ("cuthbert", ()),
+}
+# Two processes for this library, so that it compiles on both cores.
+WORKERS = dict(zip(SETTINGS, ("first", "second") * 2 + ("numpy",) * 2 + ("jax",) * 2, strict=True))
+_runs = {}  # in a worker
+
+
+def real_series() -> dict[str, np.ndarray]:
+    from particles import datasets
+
+    return {"volatility": datasets.GBP_vs_USD_9798().data, "bursts": datasets.Neuro().data[:1000]}
+
+
+def prepare(setting: str, problem: Problem) -> None:
+    library, options = SETTINGS[setting]
+    build = importlib.import_module(f"benchmarks.contenders.with_{library}").build
+    _runs[setting] = build(problem._replace(options=options))
+    _runs[setting](0)
+
+
+def take_turn(setting: str, turn: int) -> list[tuple[float, float]]:
+    values, run = [], _runs[setting]
+    seeds = range(turn * RUNS + 1, (turn + 1) * RUNS + 1)
+    times = [seconds(lambda seed=seed: values.append(run(seed))) for seed in seeds]
+    return list(zip(values, times, strict=True))
+
+
+def report(simulated: dict[str, np.ndarray]) -> None:
+    rows = []
+    with processes(set(WORKERS.values())) as pools:
+        workers = {setting: pools[name] for setting, name in WORKERS.items()}
+        for name, series in (pools["numpy"].submit(real_series).result() | simulated).items():
+            problem = Problem(name, np.asarray(series, dtype=float), PARTICLES)
+            for job in [pool.submit(prepare, key, problem) for key, pool in workers.items()]:
+                job.result()
+            found = {setting: [] for setting in SETTINGS}
+            for turn in range(TURNS):
+                for setting, pool in workers.items():
+                    found[setting] += pool.submit(take_turn, setting, turn).result()
+            rows += summarise(name, found)
+    header = ["model", "filter", "log-likelihood", "variance", "ms", "efficiency / best peer's"]
+    print_table(f"{PARTICLES:,} particles, {TURNS * RUNS} runs", header, rows)
+
+
+def summarise(name: str, found: dict[str, list[tuple[float, float]]]) -> list[list[str]]:
+    figures = {}
+    for setting, pairs in found.items():
+        values, times = zip(*pairs, strict=True)
+        figures[setting] = (
+            statistics.mean(values),
+            statistics.variance(values),
+            statistics.median(times),
+        )
+    best = min(x[1] * x[2] for key, x in figures.items() if SETTINGS[key][0] != "pyro_pfx")
+    return [
+        [
+            name,
+            key,
+            f"{mean:.2f}",
+            f"{variance:.2g}",
+            f"{1000 * time:.0f}",
+            f"{best / variance / time:.3g}",
+        ]
+        for key, (mean, variance, time) in figures.items()
+    ]

@@ -1,0 +1,157 @@
+"""Finds a twist by small pilot runs, each under the last one's, and keeps it only where it helps.
+
+See Guarniero, Johansen and Lee, "The iterated auxiliary particle filter". The pilots draw numbers
+of their own, so the run that follows is unbiased.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.population import effective_size, normalise
+from ..core.randomness import private_stream, stream_key
+from ..core.tensors import align, as_rows
+from ..distributions.quantiles import from_normal
+from ..distributions.validation import OwnValidation
+from ..program.attributes import Snapshot
+from ..program.failures import NumericalError
+from ..program.inputs import Series
+from .driver import Compiler, Driver
+from .engine import Engine, Info
+from .steering import Pilot, coefficients, linearise
+from .twist import Coefficients, Twist
+
+_FITS = 2
+_MOST_DIMENSIONS = 12  # of the state and the noise together, whose quadratic has 91 terms
+_FEWEST = 64  # particles of a pilot
+_MOST_POOR = 0.15  # the share of steps that a quadratic may fail to describe
+
+
+class _Flight(NamedTuple):
+    pilot: Pilot
+    log_likelihood: Tensor
+    roughness: Tensor  # about the variance of that, times the particles
+
+
+def looking_ahead(
+    engine: Engine, key: int, series: Series, init_args: Any, compiler: Compiler | None
+) -> Engine:
+    """``engine`` with a twist for this series, or as it is if none helps."""
+    program = engine.program._replace(differentiable=False)
+    settings = engine.settings._replace(on_failure="continue", keep_history=False, ess_threshold=1)
+    plain, before = replace(engine, program=program, settings=settings), Snapshot(engine.roots)
+
+    def fly(particles: int, twist: Twist, number: int) -> _Flight:
+        small = program._replace(layout=program.layout.resized(particles))
+        pilot = replace(plain, program=small, twist=replace(twist, is_pilot=True))
+        try:
+            return _fly(pilot, stream_key(key, "pilot", number), series, init_args, compiler)
+        finally:
+            before.restore()
+
+    with torch.no_grad(), OwnValidation():
+        try:
+            neutral = _neutral_twist(plain, key, series, init_args) if series.length else None
+        finally:
+            before.restore()
+        twist = None if neutral is None else _best_twist(neutral, fly, program.layout.particles)
+    if twist is None:
+        return engine
+    return replace(engine, settings=engine.settings._replace(ess_threshold=1), twist=twist)
+
+
+def _neutral_twist(engine: Engine, key: int, series: Series, init_args: Any) -> Twist | None:
+    """One that changes nothing, with the sizes that the first step shows."""
+    driver = Driver(engine.program.layout, engine.program.model, None)
+    rows = driver.begin(engine, stream_key(key, "sizes"), series, init_args)[0]
+    carry, info = engine.step(driver.kept, rows.row(0))
+    like, sizes = carry.population.log_weights, []
+
+    def count(shape: torch.Size, _: Tensor) -> None:
+        sizes.append(math.prod(shape) // like.numel())
+
+    with private_stream(0):
+        for site in info.context.traces[0].sites.values():
+            from_normal(site.fn, count)
+    keys = tuple((name, as_rows(x).shape[-1]) for name, x in carry.population.state.items())
+    state, noise = sum(size for _, size in keys), sum(sizes)
+    if not state or not noise or state + noise > _MOST_DIMENSIONS:
+        return None
+
+    def zeros(*shape: int) -> Tensor:  # so many rows that few lengths of series compile anew
+        return like.new_zeros(max(128, 1 << series.length.bit_length()), like.shape[1], *shape)
+
+    factor = zeros(noise, noise) + torch.eye(noise).to(like)
+    first = zeros(state), zeros(noise), zeros(noise, state), factor, zeros()
+    return Twist(keys, Coefficients(*first, zeros(state), zeros(state), zeros(state, state)))
+
+
+def _fly(
+    engine: Engine, key: int, series: Series, init_args: Any, compiler: Compiler | None
+) -> _Flight:
+    driver = Driver(engine.program.layout, engine.program.model, compiler)
+    series, first = driver.begin(engine, key, series, init_args)
+    blocks = [
+        {name: x[None] for name, x in (taken.record or {}).items()}
+        if isinstance(taken, Info)
+        else taken
+        for taken in (first, *(taken for _, taken in driver.steps(engine, series, compiler)))
+    ]
+    columns = (torch.cat([block["pilot", name] for block in blocks]) for name in Pilot._fields)
+    pilot = Pilot(*(rows.transpose(1, 2).double() for rows in columns))
+    ess = effective_size(normalise(pilot.log_weights.movedim(-1, 0))[0])
+    roughness = (pilot.log_weights.shape[-1] / ess - 1).sum(0)
+    return _Flight(pilot, driver.kept.log_likelihood, roughness)
+
+
+def _best_twist(
+    neutral: Twist, fly: Callable[[int, Twist, int], _Flight], own_particles: int
+) -> Twist | None:
+    """For each filter, that of the smoothest pilot whose likelihood has not dropped."""
+    size = sum(neutral.table.gain.shape[-2:])
+    particles = max(_FEWEST, 2 * (size + 1) * (size + 2))
+    try:
+        best = flight = fly(particles, neutral, 0)
+    except (RuntimeError, ValueError):  # the model may have the number of particles written into it
+        best = flight = fly(particles := own_particles, neutral, 0)
+    chosen, is_steered = neutral.table, torch.zeros_like(best.roughness, dtype=torch.bool)
+    is_poor = torch.zeros_like(flight.pilot.potential[..., 0], dtype=torch.bool)
+    with suppress(NumericalError):  # a twist has led where the model has no answer
+        for number in range(1, _FITS + 1):
+            model = linearise(flight.pilot)
+            # A step stays poor, since a twisted cloud may have lost one of its modes.
+            is_poor = is_poor | model.is_poor
+            is_hopeful = is_poor.double().mean(0) <= _MOST_POOR
+            if not is_hopeful.any():
+                break
+            table = _padded(coefficients(model, is_poor), neutral.table)
+            flight = fly(particles, replace(neutral, table=table), number)
+            margin = 0.5 + 3 * (best.roughness / particles).sqrt()
+            is_better = is_hopeful & (flight.log_likelihood > best.log_likelihood - margin)
+            is_better &= flight.roughness < best.roughness * torch.where(is_steered, 1.0, 0.7)
+            chosen = Coefficients(
+                *(x.where(align(is_better[None], x), y) for x, y in zip(table, chosen, strict=True))
+            )
+            best = _Flight(
+                best.pilot,
+                *(x.where(is_better, y) for x, y in zip(flight[1:], best[1:], strict=True)),
+            )
+            is_steered |= is_better
+    return replace(neutral, table=chosen) if is_steered.any() else None
+
+
+def _padded(fitted: Coefficients, neutral: Coefficients) -> Coefficients:
+    """In the form of ``neutral``, which also stands in for a filter whose fit is not finite."""
+    parts = [rows.to(like.dtype) for rows, like in zip(fitted, neutral, strict=True)]
+    is_sound = torch.stack([as_rows(rows).isfinite().all(-1).all(0) for rows in parts]).all(0)
+    return Coefficients(
+        *(
+            torch.cat([rows, like[len(rows) :]]).where(align(is_sound[None], like), like)
+            for rows, like in zip(parts, neutral, strict=True)
+        )
+    )
