@@ -1,4 +1,4 @@
-"""``quasi_random`` and ``look_ahead``. The differential tests cross them with every kind of model."""
+"""``quasi_random`` and ``look_ahead``, which the differential tests cross with every model."""
 
 import math
 
