@@ -6,6 +6,7 @@ The returns and the counts are real, and come with ``particles``.
 
 import importlib
 import statistics
+from time import perf_counter
 
 import numpy as np
 
@@ -86,3 +87,57 @@ def summarise(name: str, found: dict[str, list[tuple[float, float]]]) -> list[li
         ]
         for key, (mean, variance, time) in figures.items()
     ]
+
+
+def chain(options: tuple[str, ...], particles: int, returns: np.ndarray, samples: int) -> list[str]:
+    """PMMH for the three parameters of the volatility model, on one core."""
+    import pyro
+    import pyro.distributions as dist
+    import torch
+    from pyro.ops.stats import effective_sample_size
+
+    import pyro_pfx as pfx
+
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 2.0))
+        persistence = pyro.sample("persistence", dist.Beta(9.0, 1.0))
+        scale = pyro.sample("scale", dist.Gamma(2.0, 5.0))
+        volatility = pfx.models.StochasticVolatility(mean, persistence, scale)
+        flags = dict.fromkeys(options, True)
+        pfx.marginal("y", pfx.SMCFilter(volatility, None, particles, compile=True, **flags), y)
+
+    torch.set_num_threads(1)
+    pyro.set_rng_seed(0)
+    y, stamps = torch.tensor(returns, dtype=torch.float32), []
+    start = {"mean": -1.7, "persistence": 0.5, "scale": -0.5}  # unconstrained
+    mcmc = pyro.infer.MCMC(
+        pfx.PMMH(model),
+        samples,
+        samples // 4,
+        {name: torch.tensor(value) for name, value in start.items()},
+        hook_fn=lambda *_: stamps.append(perf_counter()),
+        disable_progbar=True,
+    )
+    mcmc.run(y)
+    minutes, draws = (stamps[-1] - stamps[-samples - 1]) / 60, mcmc.get_samples().values()
+    sizes = [float(effective_sample_size(x[None].double())) for x in draws]
+    means = [f"{x.mean():.3f} ± {x.std() / n**0.5:.3f}" for x, n in zip(draws, sizes, strict=True)]
+    rate = statistics.mean(sizes) / minutes
+    return [
+        " and ".join(options) or "plain",
+        particles,
+        f"{6e4 * minutes / samples:.1f}",
+        f"{rate:,.0f}",
+        *means,
+    ]
+
+
+def report_pmmh() -> None:
+    quasi, both = SETTINGS["quasi_random"][1], SETTINGS["both"][1]
+    cases = [((), n, 3000) for n in (128, 256, 512)] + [(quasi, n, 3000) for n in (64, 128, 256)]
+    with processes(["chains"]) as pools:
+        returns = pools["chains"].submit(real_series).result()["volatility"]
+        jobs = ((options, n, returns, length) for options, n, length in [*cases, (both, 32, 800)])
+        rows = [pools["chains"].submit(chain, *job).result() for job in jobs]
+    header = ["filter", "particles", "ms a proposal", "effective samples a minute"]
+    print_table("PMMH on the returns", [*header, "mean", "persistence", "scale"], rows)

@@ -23,7 +23,16 @@ from .timing import peak_megabytes, print_table, processes, seconds
 OURS = ("pyro_pfx", "eager", "online", "compiled_online")
 LIBRARIES = (*OURS[:3], "pyro", "particles", "smcx", "cuthbert")
 TWO_YEARS = 104  # weeks of measles, where all 730 would keep the peers for minutes
-PARTS = ("gaussian", "epidemics", "oscillator", "iterated", "smoothing", "efficiency", "compiling")
+PARTS = (
+    "gaussian",
+    "epidemics",
+    "oscillator",
+    "iterated",
+    "smoothing",
+    "efficiency",
+    "pmmh",
+    "compiling",
+)
 BATCHED = DIFFERENTIABLE = ("pyro_pfx", "eager", "smcx", "cuthbert")
 
 
@@ -206,6 +215,8 @@ def main() -> None:
             workers["smoothing"].submit(smoothing.report).result()
     if "efficiency" in options.parts:
         efficiency.report({name: data[name][:100] for name in ("growth", "tracking")})
+    if "pmmh" in options.parts:
+        efficiency.report_pmmh()
     if "gaussian" in options.parts:
         chosen = {name: data[name] for name in options.models}
         compare_gaussian(chosen, options.sizes, options.forward_only)

@@ -15,11 +15,10 @@ from .core import arguments
 from .core.circle import Circular, read_periods
 from .core.exclusion import exclusive
 from .core.origins import warn
-from .core.randomness import stream_key
 from .engine import checkpoint
 from .engine.driver import Compiler, Driver
 from .engine.engine import Engine, Settings
-from .engine.pilots import looking_ahead
+from .engine.pilots import adding_up, run_steered, steer_likelihood
 from .engine.supervision import new_key
 from .program.attributes import Snapshot
 from .program.columns import explain_table, read_row, read_series
@@ -262,14 +261,16 @@ class SMCFilter:
 
 
 def _check_selection(smc: SMCFilter) -> None:
-    if (smc.quasi_random or smc.look_ahead) and type(smc.resampler) not in _ONLY_SELECTING:
-        option = "quasi_random" if smc.quasi_random else "look_ahead"
+    if not (smc.quasi_random or smc.look_ahead):
+        return
+    option = "quasi_random" if smc.quasi_random else "look_ahead"
+    if type(smc.resampler) not in _ONLY_SELECTING:
         raise ValueError(
             f"{option}=True changes how particles are drawn and selected, which {smc.resampler!r} "
             "does not allow for; use 'systematic' or another of the four classic schemes"
         )
-    if smc.look_ahead and smc.ess_threshold == 0:
-        raise ValueError("look_ahead=True steers by resampling, so ess_threshold cannot be 0")
+    if smc.ess_threshold == 0:
+        raise ValueError(f"{option}=True resamples in every step, so ess_threshold cannot be 0")
 
 
 def _layout(smc: SMCFilter) -> Layout:
@@ -289,7 +290,7 @@ def engine_of(smc: SMCFilter, differentiable: bool | None = None) -> Engine:
         Program(smc.model, smc.guide, _layout(smc), differentiable, pathwise),
         smc.resampler,
         Settings(
-            1 if smc.quasi_random and smc.ess_threshold else smc.ess_threshold,
+            1 if smc.quasi_random else smc.ess_threshold,
             smc.gradient,
             smc.on_failure,
             smc.truncate,
@@ -305,19 +306,14 @@ def run_series(
     smc: SMCFilter, series: Series, init_args: Any, differentiable: bool | None = None
 ) -> FilterResult:
     """As :meth:`SMCFilter.run`, on series that have been read."""
-    engine, driver = engine_of(smc, differentiable), driver_of(smc)
-    key, before = (
-        new_key(smc.seed, smc.resampler),
-        Snapshot(engine.roots) if smc.look_ahead else None,
-    )
-    steered = _steered(smc, engine, key, series, init_args)
-    recorder = driver.run(engine, key, series, init_args)
+    engine, key = engine_of(smc, differentiable), new_key(smc.seed, smc.resampler)
+    before = Snapshot(engine.roots) if smc.look_ahead else None
+    recorder = driver_of(smc).run(engine, key, series, init_args)
     increments = recorder.log_increments()
-    if before is not None and steered is not engine:
-        # A steered cloud knows the future, so it gives the likelihood and not the estimates.
-        before.restore()
-        driver.run_through(steered, stream_key(key, "steered"), series, init_args)
-        increments = _adding_up(increments, smc.log_likelihood)
+    if before is not None:
+        with before.rewound():
+            steer_likelihood(driver_of(smc), engine, key, series, init_args)
+        increments = adding_up(increments, smc.log_likelihood)
     if absent := [key for key in smc.circular if key not in smc.state and series.length]:
         warn(f"circular names {absent}, but the state has {list(smc.state)}")
     return FilterResult(
@@ -340,22 +336,9 @@ def run_series(
 def run_for_likelihood(
     smc: SMCFilter, series: Series, init_args: Any, differentiable: bool
 ) -> Tensor:
-    """As :func:`run_series`, without the second run that looking ahead needs for the estimates."""
+    """As :func:`run_series`, without the estimates that looking ahead takes from a plain run."""
     if not smc.look_ahead:
         return run_series(smc, series, init_args, differentiable).log_likelihood
     engine, key = engine_of(smc, differentiable), new_key(smc.seed, smc.resampler)
-    steered = _steered(smc, engine, key, series, init_args)
-    key = key if steered is engine else stream_key(key, "steered")
-    driver_of(smc).run_through(steered, key, series, init_args)
+    run_steered(driver_of(smc), engine, key, series, init_args)
     return smc.log_likelihood
-
-
-def _steered(smc: SMCFilter, engine: Engine, key: int, series: Series, init_args: Any) -> Engine:
-    compiler = driver_of(smc).compiler
-    return looking_ahead(engine, key, series, init_args, compiler) if smc.look_ahead else engine
-
-
-def _adding_up(increments: Tensor, total: Tensor) -> Tensor:
-    """The rows that observed anything share the difference equally."""
-    shares = (increments != 0) / (increments != 0).sum(0).clamp(min=1)
-    return increments + shares * (total - increments.sum(0)).nan_to_num(0.0, 0.0, 0.0)

@@ -19,17 +19,18 @@ from ..core.tensors import align, as_rows
 from ..distributions.quantiles import from_normal
 from ..distributions.validation import OwnValidation
 from ..program.attributes import Snapshot
-from ..program.failures import NumericalError
+from ..program.failures import NumericalError, SMCFailed
 from ..program.inputs import Series
 from .driver import Compiler, Driver
 from .engine import Engine, Info
 from .steering import Pilot, coefficients, linearise
 from .twist import Coefficients, Twist
 
-_FITS = 2
+_FITS = 4  # at most
+_ENOUGH = 0.003  # of the plain pilot's roughness
 _MOST_DIMENSIONS = 12  # of the state and the noise together, whose quadratic has 91 terms
 _FEWEST = 64  # particles of a pilot
-_MOST_POOR = 0.15  # the share of steps that a quadratic may fail to describe
+_MOST_POOR = 0.02  # the share of steps that a quadratic may fail to describe
 
 
 class _Flight(NamedTuple):
@@ -38,10 +39,46 @@ class _Flight(NamedTuple):
     roughness: Tensor  # about the variance of that, times the particles
 
 
-def looking_ahead(
-    engine: Engine, key: int, series: Series, init_args: Any, compiler: Compiler | None
+def run_steered(driver: Driver, engine: Engine, key: int, series: Series, init_args: Any) -> None:
+    """Take ``driver`` through the series, looking ahead if that helps."""
+    steered = _looking_ahead(engine, key, series, init_args, driver.compiler)
+    own = key if steered is engine else stream_key(key, "steered")
+    driver.run_through(steered, own, series, init_args)
+
+
+def steer_likelihood(
+    driver: Driver, engine: Engine, key: int, series: Series, init_args: Any
+) -> None:
+    """Replace the likelihood of the plain run that ``driver`` has made with this key.
+
+    Its particles stay, since a steered cloud says little of the filtering distribution.
+    """
+    layout, plain = engine.program.layout, driver.kept
+    steered = _looking_ahead(engine, key, series, init_args, driver.compiler, plain.log_likelihood)
+    if steered is not engine:
+        spare = Driver(layout, engine.program.model, driver.compiler)
+        spare.run_through(steered, stream_key(key, "steered"), series, init_args)
+        driver.keep(plain._replace(log_likelihood=spare.kept.log_likelihood), layout)
+
+
+def adding_up(increments: Tensor, total: Tensor) -> Tensor:
+    """The rows that observed anything share the difference from ``total`` equally."""
+    shares = (increments != 0) / (increments != 0).sum(0).clamp(min=1)
+    return increments + shares * (total - increments.sum(0)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _looking_ahead(
+    engine: Engine,
+    key: int,
+    series: Series,
+    init_args: Any,
+    compiler: Compiler | None,
+    judge: Tensor | None = None,
 ) -> Engine:
-    """``engine`` with a twist for this series, or as it is if none helps."""
+    """``engine`` with a twist for this series, or as it is if none helps.
+
+    ``judge`` is the log-likelihood of a run of ``engine`` with this key, if that is at hand.
+    """
     program = engine.program._replace(differentiable=False)
     settings = engine.settings._replace(on_failure="continue", keep_history=False, ess_threshold=1)
     plain, before = replace(engine, program=program, settings=settings), Snapshot(engine.roots)
@@ -59,10 +96,30 @@ def looking_ahead(
             neutral = _neutral_twist(plain, key, series, init_args) if series.length else None
         finally:
             before.restore()
-        twist = None if neutral is None else _best_twist(neutral, fly, program.layout.particles)
-    if twist is None:
-        return engine
+        found = neutral and _best_twist(neutral, fly, program.layout.particles)
+        if neutral is None or found is None:
+            return engine
+        if judge is None:
+            judge = _judge(replace(engine, program=program), key, series, init_args, compiler)
+            before.restore()
+    # Small pilots may all miss a rare event or a lesser mode that the whole filter finds.
+    table, highest, spread = found
+    has_missed = judge.detach() > highest + 0.1 + (
+        3 * spread / program.layout.particles**0.5
+    ).clamp(max=4)
+    twist = replace(neutral, table=_where(has_missed, neutral.table, table))
     return replace(engine, settings=engine.settings._replace(ess_threshold=1), twist=twist)
+
+
+def _judge(
+    engine: Engine, key: int, series: Series, init_args: Any, compiler: Compiler | None
+) -> Tensor:
+    driver = Driver(engine.program.layout, engine.program.model, compiler)
+    try:
+        driver.run_through(engine, key, series, init_args)
+    except SMCFailed:
+        return driver.kept.log_likelihood - math.inf
+    return driver.kept.log_likelihood
 
 
 def _neutral_twist(engine: Engine, key: int, series: Series, init_args: Any) -> Twist | None:
@@ -111,15 +168,18 @@ def _fly(
 
 def _best_twist(
     neutral: Twist, fly: Callable[[int, Twist, int], _Flight], own_particles: int
-) -> Twist | None:
-    """For each filter, that of the smoothest pilot whose likelihood has not dropped."""
+) -> tuple[Coefficients, Tensor, Tensor] | None:
+    """For each filter, that of the smoothest pilot whose likelihood has not dropped.
+
+    Also the highest log-likelihood that this pilot allows, and the spread of a plain particle's.
+    """
     size = sum(neutral.table.gain.shape[-2:])
     particles = max(_FEWEST, 2 * (size + 1) * (size + 2))
     try:
-        best = flight = fly(particles, neutral, 0)
+        flight = fly(particles, neutral, 0)
     except (RuntimeError, ValueError):  # the model may have the number of particles written into it
-        best = flight = fly(particles := own_particles, neutral, 0)
-    chosen, is_steered = neutral.table, torch.zeros_like(best.roughness, dtype=torch.bool)
+        flight = fly(particles := own_particles, neutral, 0)
+    chosen, (_, height, roughness), plain = neutral.table, flight, flight.roughness
     is_poor = torch.zeros_like(flight.pilot.potential[..., 0], dtype=torch.bool)
     with suppress(NumericalError):  # a twist has led where the model has no answer
         for number in range(1, _FITS + 1):
@@ -131,27 +191,25 @@ def _best_twist(
                 break
             table = _padded(coefficients(model, is_poor), neutral.table)
             flight = fly(particles, replace(neutral, table=table), number)
-            margin = 0.5 + 3 * (best.roughness / particles).sqrt()
-            is_better = is_hopeful & (flight.log_likelihood > best.log_likelihood - margin)
-            is_better &= flight.roughness < best.roughness * torch.where(is_steered, 1.0, 0.7)
-            chosen = Coefficients(
-                *(x.where(align(is_better[None], x), y) for x, y in zip(table, chosen, strict=True))
-            )
-            best = _Flight(
-                best.pilot,
-                *(x.where(is_better, y) for x, y in zip(flight[1:], best[1:], strict=True)),
-            )
-            is_steered |= is_better
-    return replace(neutral, table=chosen) if is_steered.any() else None
+            has_held = flight.log_likelihood > height - 0.5 - 3 * (roughness / particles).sqrt()
+            is_better = is_hopeful & has_held & (flight.roughness < 0.7 * roughness)
+            chosen = _where(is_better, table, chosen)
+            height = flight.log_likelihood.where(is_better, height)
+            roughness = flight.roughness.where(is_better, roughness)
+            if not ((is_better | (number == 1)) & (roughness > _ENOUGH * plain)).any():
+                break
+    highest = height + 3 * (roughness / particles).sqrt()
+    return (chosen, highest, plain.sqrt()) if (roughness < plain).any() else None
+
+
+def _where(filters: Tensor, chosen: Coefficients, other: Coefficients) -> Coefficients:
+    pairs = zip(chosen, other, strict=True)
+    return Coefficients(*(one.where(align(filters[None], one), rest) for one, rest in pairs))
 
 
 def _padded(fitted: Coefficients, neutral: Coefficients) -> Coefficients:
     """In the form of ``neutral``, which also stands in for a filter whose fit is not finite."""
-    parts = [rows.to(like.dtype) for rows, like in zip(fitted, neutral, strict=True)]
-    is_sound = torch.stack([as_rows(rows).isfinite().all(-1).all(0) for rows in parts]).all(0)
-    return Coefficients(
-        *(
-            torch.cat([rows, like[len(rows) :]]).where(align(is_sound[None], like), like)
-            for rows, like in zip(parts, neutral, strict=True)
-        )
-    )
+    pairs = zip(fitted, neutral, strict=True)
+    table = Coefficients(*(torch.cat([x.to(like.dtype), like[len(x) :]]) for x, like in pairs))
+    is_sound = torch.cat([as_rows(rows).isfinite() for rows in table], -1).all(-1).all(0)
+    return _where(is_sound, table, neutral)

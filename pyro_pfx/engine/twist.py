@@ -61,16 +61,17 @@ class Twisted(Source):
 
     noise: Tensor = field(default_factory=Tensor)  # (particles, batch, dimensions)
     others: Source = field(default_factory=Source)
-    sizes: dict[str, int] = field(default_factory=dict)  # of the sites so far
+    places: dict[str, slice] = field(default_factory=dict)  # which hold if the step runs again
 
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
         def take(shape: torch.Size, like: Tensor) -> Tensor | None:
-            self.sizes.pop(name, None)
-            first, size = sum(self.sizes.values()), math.prod(shape[len(layout.leading) :])
-            if shape[: len(layout.leading)] != layout.leading or first + size > self.noise.shape[2]:
+            first = max((place.stop for place in self.places.values()), default=0)
+            size = math.prod(shape[len(layout.leading) :])
+            place = self.places.get(name, slice(first, first + size))
+            if shape[: len(layout.leading)] != layout.leading or place.stop > self.noise.shape[2]:
                 return None
-            self.sizes[name] = size
-            return self.noise[..., first : first + size].reshape(shape).to(like)
+            self.places[name] = place
+            return self.noise[..., place].reshape(shape).to(like)
 
         value = from_normal(fn, take)
         return self.others.choose(name, fn, layout) if value is None else (value, None)

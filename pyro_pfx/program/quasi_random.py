@@ -26,14 +26,34 @@ _BITS = 23  # with half a unit added, float32 still holds them
 
 
 @functools.lru_cache(maxsize=8)
-def _sobol_points(count: int, dimensions: int) -> np.ndarray:
-    """``(dimensions, count)`` integers. The first dimension is van der Corput's."""
+def _sobol_points(bits: int, dimensions: int) -> np.ndarray:
+    """``(2**bits, dimensions)`` integers, each in the row whose number is its own in reverse."""
     with untraced():
         directions = SobolEngine(dimensions).sobolstate.numpy() >> (SobolEngine.MAXBIT - _BITS)
-    numbers, points = np.arange(count), np.zeros((dimensions, count), np.int32)
-    for bit in range(min(count.bit_length(), SobolEngine.MAXBIT)):
-        points ^= (directions[:, bit, None] * (numbers >> bit & 1)).astype(np.int32)
+    numbers, points = _reversed_numbers(bits), np.zeros((2**bits, dimensions), np.int32)
+    for bit in range(bits):
+        points ^= (directions[:, bit] * (numbers[:, None] >> bit & 1)).astype(np.int32)
     return points
+
+
+@functools.lru_cache(maxsize=8)
+def _reversed_numbers(bits: int) -> np.ndarray:
+    numbers = np.arange(2**bits)
+    return sum(((numbers >> bit & 1) << bits - 1 - bit for bit in range(bits)), 0 * numbers)
+
+
+def _scrambled_rows(grid: tuple[int, int], bits: int, like: Tensor) -> Tensor:
+    """Each particle's point. Halves, their halves and so on change places at random.
+
+    That keeps the set even. Without it, a particle that kept its place in the order would get
+    related draws in every step. The hash is of Laine and Karras' kind: a bit changes only higher
+    ones, which in reverse are the finer.
+    """
+    mask, (added, odd) = 2**bits - 1, _random_digits((2, grid[1]), _BITS, like).long()
+    rows = torch.tensor(_reversed_numbers(bits)[: grid[0], None].copy(), device=like.device)
+    for even in (0x3D20ADEA, 0x05526C56):
+        rows = ((rows ^ rows * even) + added & mask) * (odd | 1) & mask
+    return (rows ^ rows * 0x53A22864) & mask
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,7 @@ class QuasiRandom(Source):
     """Serves one run of a step. A site without an inverse distribution function stays random."""
 
     taken: list[int] = field(default_factory=list)  # the dimensions of each site so far
+    rows: list[Tensor] = field(default_factory=list)  # of the points, once they have been chosen
 
     def choose(self, name: str, fn: Distribution, layout: Layout) -> tuple[Tensor, Tensor | None]:
         value = from_uniform(fn, functools.partial(self._uniforms, layout))
@@ -58,10 +79,15 @@ class QuasiRandom(Source):
         if not 0 < size <= _MOST_DIMENSIONS - first:
             return _shares(_random_digits((*grid, size), _BITS, like), like)
         self.taken.append(size)
-        table = np.ascontiguousarray(_sobol_points(count, first + size)[first:].T)
-        digits = torch.tensor(table, device=like.device)[:, None]
+        bits = (count - 1).bit_length()
+        if not self.rows:
+            self.rows.append(_scrambled_rows(grid, bits, like))
+        table = torch.tensor(
+            _sobol_points(bits, first + size)[:, first:].copy(), device=like.device
+        )
+        digits = table.index_select(0, self.rows[0].flatten()).view(*grid, size)
         # Within its cell each point lies at random, so that the cells' errors cancel.
-        within = _random_digits((*grid, size), max(_BITS - (count - 1).bit_length(), 0), like)
+        within = _random_digits((*grid, size), max(_BITS - bits, 0), like)
         return _shares(digits ^ within ^ _random_digits((batch, size), _BITS, like), like)
 
 

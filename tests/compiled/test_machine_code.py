@@ -13,6 +13,7 @@ from pyro_pfx.compiled.operators import NativeSelection
 from pyro_pfx.compiled.scan import Scan
 from pyro_pfx.compiled.tuning import tune
 from pyro_pfx.core import selection
+from pyro_pfx.core.ordering import hilbert_order
 
 aten = torch.ops.aten
 
@@ -35,6 +36,17 @@ def scanned(step, scan, inputs):
     forms = graphs.signature(examples)
     compiled = graphs.build(graphs.trace(traced, forms), scan)
     return compiled.kernel(compiled.complete(inputs)), scan.of_step(lambda xs: step(*xs))(inputs)
+
+
+@pytest.mark.slow
+@pytest.mark.inductor
+def test_the_native_order_is_numpys():
+    def step(*cells):
+        return [hilbert_order(part, 24 // part.shape[-1]) for part in cells]
+
+    cells = [torch.randint(2 ** (24 // size), (2, 77, 3, size)).int() for size in (1, 2, 5, 24)]
+    with_ties = [torch.cat([part, part[:, :9]], 1) for part in cells]
+    assert all(map(torch.equal, *scanned(step, Scan(0, 4), with_ties)))
 
 
 @pytest.mark.inductor

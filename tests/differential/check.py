@@ -124,7 +124,8 @@ def run(case, particles, batch, seed):
         found = moments("filtered", smc.run(**series(kind)))
         found = {} if smc.look_ahead else found  # those of a plain run, as another test shows
     evidence[-1] = smc.log_likelihood
-    found |= moments("forecast", pfx.forecast(smc, u=[kind.u[0]]))
+    if not smc.look_ahead:
+        found |= moments("forecast", pfx.forecast(smc, u=[kind.u[0]]))
     return found | {"log_likelihood": evidence[-1:], "evidence": evidence}
 
 

@@ -111,6 +111,7 @@ def steered():
         for factor in [factor for factor in FACTORS if factor != "kind"]:
             levels = [x for x in choices[factor] if applies(case | {factor: x})]
             case[factor] = levels[crc32(f"{kind}{flags}{factor}".encode()) % len(levels)]
-        is_costly_thrice = not case["batch"] and case["look_ahead"]
-        cases.append(case | ({"compile": False, "batch": True} if is_costly_thrice else {}))
+        if case["look_ahead"]:  # which takes several runs
+            case |= {"batch": True, "compile": case["compile"] and case["guide"] != "unscented"}
+        cases.append(case)
     return cases

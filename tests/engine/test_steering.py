@@ -18,7 +18,6 @@ from ..helpers import (
     Counting,
     Walk,
     assert_mean,
-    assert_moments,
     assert_unbiased,
     observing,
     plane,
@@ -132,12 +131,40 @@ def test_the_estimates_use_no_later_data():
     assert not steered.log_increments[1].any() and steered.log_likelihood.std() < 1e-3
 
 
-def test_a_forecast_goes_on_from_the_steered_run():
-    smc = pfx.SMCFilter(Walk(), None, 500, batch_size=40, seed=0, **AHEAD)
-    smc.run([0.5, 4.0])
-    exact = pfx.exact.kalman_filter(pfx.models.LocalLevel(), [0.5, 4.0, NAN])
-    exact.mean["x"], exact.variance["x"] = exact.mean["x"][2:], exact.variance["x"][2:]
-    assert_moments(pfx.forecast(smc, steps=1), exact)
+def test_a_rare_event_that_the_pilots_miss_is_not_lost():
+    class Jumping(Walk):
+        def step(self, state, y):
+            jump = pyro.sample("jump", dist.Bernoulli(0.002))
+            state["x"] = x = pyro.sample("x", dist.Normal(state["x"] + 4 * jump, 0.2))
+            pyro.sample("y", dist.Normal(x, 0.3), obs=y)
+
+    y = [0.0] * 4 + [4.0] * 4
+    plain, steered = (replicate(Jumping(), y, particles=10_000, batch=20, **x) for x in ({}, AHEAD))
+    assert (steered.log_likelihood - plain.log_likelihood.median()).abs().max() < 2  # and not 50
+
+
+def test_a_step_that_runs_again_keeps_its_sites_apart():
+    class Rounded(Walk):
+        def step(self, state, time, y):
+            first = pyro.sample("first", dist.Normal(state["x"], 0.8))
+            state["x"] = x = pyro.sample("x", dist.Normal(first, 0.6))
+            pyro.sample("y", dist.Normal(x + time @ torch.zeros(1), 1.0), obs=y)
+
+    y, times = [0.5, 2.0], 1.7e9 + torch.arange(2.0, dtype=torch.float64)[:, None]
+    with pytest.warns(UserWarning):
+        found = replicate(Rounded(), times, y, batch=None, **AHEAD).log_likelihood
+    assert abs(found - pfx.exact.kalman_filter(pfx.models.LocalLevel(), y).log_likelihood) < 1e-3
+
+
+def test_an_order_that_is_blind_to_the_state_does_no_harm():
+    class Padded(Walk):
+        def init(self, state):
+            state["padding"] = torch.zeros(30)
+            super().init(state)
+
+    y = [NAN] * 15 + [3.0]
+    plain, quasi = (replicate(Padded(), y, particles=128, **x).log_likelihood for x in ({}, QUASI))
+    assert quasi.var() < 1.5 * plain.var()  # each has a relative error of 0.07
 
 
 def test_with_many_modes_or_no_normal_site_it_backs_off():
@@ -181,6 +208,8 @@ def test_fitting(options):
 def test_what_cannot_be_valid_is_refused(options):
     with pytest.raises(ValueError, match="does not allow for"):
         pfx.SMCFilter(Walk(), resampler="corrected-genetic", **options)
+    with pytest.raises(ValueError, match="ess_threshold"):
+        pfx.SMCFilter(Walk(), ess_threshold=0, **options)
 
 
 def test_online_steps_cannot_look_ahead():
@@ -188,8 +217,6 @@ def test_online_steps_cannot_look_ahead():
     smc.init()
     with pytest.raises(ValueError, match="later observations"):
         smc.step(0.0)
-    with pytest.raises(ValueError, match="ess_threshold"):
-        pfx.SMCFilter(Walk(), ess_threshold=0, **AHEAD)
 
 
 @pytest.mark.slow
@@ -197,9 +224,5 @@ def test_online_steps_cannot_look_ahead():
 def test_machine_code():
     y = plane_data(gaps=True)
     exact = pfx.exact.kalman_filter(plane(), y).log_likelihood
-    plain, quasi, both = (
-        replicate(plane(), y, particles=500, batch=100, compile=bool(x), **x).log_likelihood
-        for x in ({}, QUASI, QUASI | AHEAD)
-    )
-    assert_unbiased(quasi, exact)
-    assert quasi.var() < plain.var() / 4 and (both - exact).abs().max() < 1e-3
+    both = replicate(plane(), y, particles=50, batch=4, compile=True, **QUASI | AHEAD)
+    assert (both.log_likelihood - exact).abs().max() < 1e-3

@@ -12,7 +12,7 @@ from ...distributions.validation import OwnValidation, validating
 from ...engine.carry import Carry
 from ...engine.driver import Driver
 from ...engine.engine import Engine, Info
-from ...engine.pilots import looking_ahead
+from ...engine.pilots import run_steered
 from ...filter import SMCFilter
 from ...program.dead_particles import LenientCholesky
 from ...program.inputs import Series
@@ -52,16 +52,12 @@ class Problem:
     ) -> Carry:
         """Filter the series, and leave the model as it was."""
         key = stream_key(None) if key is None else key
+        take = run_steered if self.smc.look_ahead and may_look_ahead else Driver.run_through
 
         def attempt() -> Carry:
             # Validation is what turns a parameter out of bounds into a zero weight.
             with model_restored(self.smc), validating(), OwnValidation():
-                steered = engine
-                if self.smc.look_ahead and may_look_ahead:
-                    steered = looking_ahead(
-                        engine, key, self.series, self.init_args, driver.compiler
-                    )
-                driver.run_through(steered, key, self.series, self.init_args)
+                take(driver, engine, key, self.series, self.init_args)
             return driver.kept
 
         try:
