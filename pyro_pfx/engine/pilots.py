@@ -27,7 +27,7 @@ from .steering import Pilot, coefficients, linearise
 from .twist import Coefficients, Twist
 
 _FITS = 4  # at most
-_ENOUGH = 0.003  # of the plain pilot's roughness
+_ENOUGH = 0.01  # of the plain pilot's roughness
 _MOST_DIMENSIONS = 12  # of the state and the noise together, whose quadratic has 91 terms
 _FEWEST = 64  # particles of a pilot
 _MOST_POOR = 0.02  # the share of steps that a quadratic may fail to describe
@@ -104,9 +104,10 @@ def _looking_ahead(
             before.restore()
     # Small pilots may all miss a rare event or a lesser mode that the whole filter finds.
     table, highest, spread = found
-    has_missed = judge.detach() > highest + 0.1 + (
-        3 * spread / program.layout.particles**0.5
-    ).clamp(max=4)
+    # The spread leaves out what steps share, so it counts many times. A plain run overshoots the
+    # widest margin less than once in a thousand, by Markov's inequality.
+    margin = (0.3 + 20 * spread / program.layout.particles**0.5).clamp(max=7)
+    has_missed = judge.detach() > highest + margin
     twist = replace(neutral, table=_where(has_missed, neutral.table, table))
     return replace(engine, settings=engine.settings._replace(ess_threshold=1), twist=twist)
 

@@ -102,7 +102,8 @@ def linearise(pilot: Pilot) -> Linearised:
     upper[..., rows, columns] = found[..., 1 + count :, 0]
     curvatures, axes = torch.linalg.eigh(-(upper + upper.mT).nan_to_num(0.0, 0.0, 0.0))
     is_convex = curvatures[..., 0] < -0.5 - 0.2 * curvatures[..., -1].clamp(min=0)
-    is_poor = is_convex | ~(missed <= 0.25 + 0.1 * total)
+    # A perfect fit may look convex along directions in which the cloud has collapsed.
+    is_poor = is_convex & (missed > 1e-4 * total) | ~(missed <= 0.25 + 0.1 * total)
     axes = whitener.mT @ axes
     bend = (axes * curvatures.clamp(min=0).unsqueeze(-2)) @ axes.mT
 
