@@ -96,7 +96,7 @@ def _looking_ahead(
             neutral = _neutral_twist(plain, key, series, init_args) if series.length else None
         finally:
             before.restore()
-        found = neutral and _best_twist(neutral, fly, program.layout.particles)
+        found = None if neutral is None else _best_twist(neutral, fly, program.layout.particles)
         if neutral is None or found is None:
             return engine
         if judge is None:
