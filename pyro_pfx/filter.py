@@ -286,9 +286,11 @@ def engine_of(smc: SMCFilter, differentiable: bool | None = None) -> Engine:
     differentiable = smc.differentiable if differentiable is None else differentiable
     _check_selection(smc)
     pathwise, circular = smc.gradient != "score-function", tuple(smc.circular.items())
+    # Even points are better for lying at random within their cells, in the choice of parents too.
+    is_stratified = smc.quasi_random and type(smc.resampler) is resamplers.Systematic
     return Engine(
         Program(smc.model, smc.guide, _layout(smc), differentiable, pathwise),
-        smc.resampler,
+        resamplers.Stratified() if is_stratified else smc.resampler,
         Settings(
             1 if smc.quasi_random else smc.ess_threshold,
             smc.gradient,

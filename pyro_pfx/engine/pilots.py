@@ -103,13 +103,19 @@ def _looking_ahead(
             judge = _judge(replace(engine, program=program), key, series, init_args, compiler)
             before.restore()
     # Small pilots may all miss a rare event or a lesser mode that the whole filter finds.
-    table, highest, spread = found
-    # The spread leaves out what steps share, so it counts many times. A plain run overshoots the
-    # widest margin less than once in a thousand, by Markov's inequality.
-    margin = (0.3 + 20 * spread / program.layout.particles**0.5).clamp(max=7)
-    has_missed = judge.detach() > highest + margin
+    table, highest, roughness = found
+    has_missed = judge.detach() > highest + _margin(roughness, program.layout.particles)
     twist = replace(neutral, table=_where(has_missed, neutral.table, table))
     return replace(engine, settings=engine.settings._replace(ess_threshold=1), twist=twist)
+
+
+def _margin(roughness: Tensor, particles: int) -> Tensor:
+    """By how much a run may overshoot the log-likelihood.
+
+    The roughness leaves out what steps share, so it counts many times. By Markov's inequality,
+    fewer than one run in a thousand passes the widest margin.
+    """
+    return (0.3 + 20 * (roughness / particles).sqrt()).clamp(max=7)
 
 
 def _judge(
@@ -172,7 +178,7 @@ def _best_twist(
 ) -> tuple[Coefficients, Tensor, Tensor] | None:
     """For each filter, that of the smoothest pilot whose likelihood has not dropped.
 
-    Also the highest log-likelihood that this pilot allows, and the spread of a plain particle's.
+    Also the highest log-likelihood that this pilot allows, and the plain pilot's roughness.
     """
     size = sum(neutral.table.gain.shape[-2:])
     particles = max(_FEWEST, 2 * (size + 1) * (size + 2))
@@ -192,7 +198,7 @@ def _best_twist(
                 break
             table = _padded(coefficients(model, is_poor), neutral.table)
             flight = fly(particles, replace(neutral, table=table), number)
-            has_held = flight.log_likelihood > height - 0.5 - 3 * (roughness / particles).sqrt()
+            has_held = flight.log_likelihood > height - _margin(roughness, particles)
             is_better = is_hopeful & has_held & (flight.roughness < 0.7 * roughness)
             chosen = _where(is_better, table, chosen)
             height = flight.log_likelihood.where(is_better, height)
@@ -200,7 +206,7 @@ def _best_twist(
             if not ((is_better | (number == 1)) & (roughness > _ENOUGH * plain)).any():
                 break
     highest = height + 3 * (roughness / particles).sqrt()
-    return (chosen, highest, plain.sqrt()) if (roughness < plain).any() else None
+    return (chosen, highest, plain) if (roughness < plain).any() else None
 
 
 def _where(filters: Tensor, chosen: Coefficients, other: Coefficients) -> Coefficients:

@@ -2,7 +2,7 @@
 
 The particles have been resampled in the order of their states, so particle ``i`` has about the
 quantile ``i / N`` of the past. It gets Sobol's point ``i``, which with that quantile makes a
-Hammersley set. A random shift of the digits leaves each point uniform, whatever its parent, and so
+Hammersley set. Scrambling and a random shift leave each point uniform, whatever its parent, and so
 the likelihood unbiased (Gerber and Chopin, "Sequential quasi-Monte Carlo").
 """
 
@@ -27,33 +27,32 @@ _BITS = 23  # with half a unit added, float32 still holds them
 
 @functools.lru_cache(maxsize=8)
 def _sobol_points(bits: int, dimensions: int) -> np.ndarray:
-    """``(2**bits, dimensions)`` integers, each in the row whose number is its own in reverse."""
+    """The first digits of ``(2**bits, dimensions)`` points, with digits and row numbers reversed."""
     with untraced():
-        directions = SobolEngine(dimensions).sobolstate.numpy() >> (SobolEngine.MAXBIT - _BITS)
-    numbers, points = _reversed_numbers(bits), np.zeros((2**bits, dimensions), np.int32)
+        directions = SobolEngine(dimensions).sobolstate.numpy() >> (SobolEngine.MAXBIT - bits)
+    numbers, points = _reversed(bits), np.zeros((2**bits, dimensions), np.int64)
     for bit in range(bits):
-        points ^= (directions[:, bit] * (numbers[:, None] >> bit & 1)).astype(np.int32)
-    return points
+        points ^= directions[:, bit] * (numbers[:, None] >> bit & 1)
+    return numbers[points]
 
 
 @functools.lru_cache(maxsize=8)
-def _reversed_numbers(bits: int) -> np.ndarray:
+def _reversed(bits: int) -> np.ndarray:
+    """Each number of so many bits, with those in reverse."""
     numbers = np.arange(2**bits)
     return sum(((numbers >> bit & 1) << bits - 1 - bit for bit in range(bits)), 0 * numbers)
 
 
-def _scrambled_rows(grid: tuple[int, int], bits: int, like: Tensor) -> Tensor:
-    """Each particle's point. Halves, their halves and so on change places at random.
+def _scrambled(numbers: Tensor, bits: int, shape: tuple[int, ...]) -> Tensor:
+    """Owen's scrambling of reversed numbers: halves, their halves and so on swap at random.
 
-    That keeps the set even. Without it, a particle that kept its place in the order would get
-    related draws in every step. The hash is of Laine and Karras' kind: a bit changes only higher
-    ones, which in reverse are the finer.
+    That keeps a set even. The hash is of Laine and Karras' kind, in which a bit changes only higher
+    ones. Each element of ``shape`` has a scrambling of its own.
     """
-    mask, (added, odd) = 2**bits - 1, _random_digits((2, grid[1]), _BITS, like).long()
-    rows = torch.tensor(_reversed_numbers(bits)[: grid[0], None].copy(), device=like.device)
+    mask, (added, odd) = 2**bits - 1, _random_digits((2, *shape), _BITS, numbers).long()
     for even in (0x3D20ADEA, 0x05526C56):
-        rows = ((rows ^ rows * even) + added & mask) * (odd | 1) & mask
-    return (rows ^ rows * 0x53A22864) & mask
+        numbers = ((numbers ^ numbers * even) + added & mask) * (odd | 1) & mask
+    return (numbers ^ numbers * 0x53A22864) & mask
 
 
 @dataclass(frozen=True)
@@ -80,12 +79,16 @@ class QuasiRandom(Source):
             return _shares(_random_digits((*grid, size), _BITS, like), like)
         self.taken.append(size)
         bits = (count - 1).bit_length()
-        if not self.rows:
-            self.rows.append(_scrambled_rows(grid, bits, like))
+        reverse = torch.tensor(_reversed(bits), device=like.device)
+        if not self.rows:  # or a particle that kept its place would get related draws in every step
+            self.rows.append(_scrambled(reverse[:count, None], bits, (batch,)).flatten())
         table = torch.tensor(
             _sobol_points(bits, first + size)[:, first:].copy(), device=like.device
         )
-        digits = table.index_select(0, self.rows[0].flatten()).view(*grid, size)
+        points = _scrambled(
+            table.index_select(0, self.rows[0]).view(*grid, size), bits, (batch, size)
+        )
+        digits = (reverse[points] << _BITS >> bits).int()
         # Within its cell each point lies at random, so that the cells' errors cancel.
         within = _random_digits((*grid, size), max(_BITS - bits, 0), like)
         return _shares(digits ^ within ^ _random_digits((batch, size), _BITS, like), like)

@@ -79,6 +79,7 @@ def test_a_subclass_that_draws_in_its_own_way_is_left_alone():
 
 
 @pytest.mark.parametrize("particles", [3, 100])
+@pytest.mark.slow_unless({"compile": False}, {"dtype": torch.float32, "particles": 100})
 def test_quasi_random_draws_are_unbiased_and_vary_less(particles, dtype, compile):
     y, count = [0.5, 2.0, NAN, 1.0], 100 if particles == 100 else 4000
     exact = pfx.exact.kalman_filter(pfx.models.LocalLevel(), y)
@@ -91,6 +92,7 @@ def test_quasi_random_draws_are_unbiased_and_vary_less(particles, dtype, compile
         assert quasi.log_likelihood.var() < plain.log_likelihood.var() / 4
 
 
+@pytest.mark.slow_unless({"compile": False}, {"dtype": torch.float32})
 def test_looking_ahead_is_exact_on_a_linear_model(dtype, compile):
     y = plane_data(gaps=True)
     found = replicate(plane(), y, particles=10, batch=3, compile=compile, **AHEAD).log_likelihood

@@ -21,6 +21,7 @@ STARTS = [{"mean": -1.0}, {"mean": 9.0}]
 
 
 @pytest.mark.parametrize("method", ["iterated-filtering", "gradient", "genetic"])
+@pytest.mark.slow_unless({"compile": False}, {"method": "iterated-filtering"})
 def test_starts_run_as_a_batch(method, compile):
     options = {"starts": STARTS, "refine": False, "iterations": 20, "smc": {"compile": compile}}
     fitted = fit(Offset(), method=method, **options)

@@ -25,7 +25,9 @@ def last(fitted):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow_unless({"method": "iterated-filtering"}, {"dtype": torch.float32})
+@pytest.mark.slow_unless(
+    {"method": "iterated-filtering"}, {"method": "genetic"}, {"method": "gradient"}
+)
 def test_every_method_finds_a_mean(method, dtype):
     fitted = fit(Offset(), method=method, iterations=30 if method in METHODS[:2] else 12)
     assert_offset(fitted)
@@ -162,6 +164,7 @@ def test_noise_that_is_no_site():
 
 
 @pytest.mark.parametrize("model", [Starting, Keeping])
+@pytest.mark.slow_unless({"compile": False})
 def test_parameters_that_init_reads(model, compile):
     fitted = fit(model(), iterations=30, smc={"compile": compile})
     assert_offset(fitted)
@@ -187,7 +190,7 @@ class Located(Offset):
     ],
     ids=["sharp", "far", "softplus", "plateau"],
 )
-@pytest.mark.slow_unless({"method": "iterated-filtering"})
+@pytest.mark.slow_unless({"method": "iterated-filtering", "start": 1e3})
 def test_a_poor_start(level, start, constraint, method):
     fitted = fit(Located(start, constraint), Y + level, method=method, iterations=20)
     assert_offset(fitted, Y + level)
@@ -204,6 +207,7 @@ def test_a_fit_that_is_still_climbing_says_so(monkeypatch):
 @pytest.mark.parametrize(
     ("read", "method"), [(torch.clone, "iterated-filtering"), (float, "particle-swarm")]
 )
+@pytest.mark.slow
 def test_a_parameter_that_is_first_used_late(read, method):
     class Late(Keeping):
         def mean(self):
@@ -214,6 +218,7 @@ def test_a_parameter_that_is_first_used_late(read, method):
     assert fitted.method == method and abs(fitted.params["mean"] - Y[4:].mean()) < 0.3
 
 
+@pytest.mark.slow
 def test_a_pyro_module():
     class Module(Offset, pyro.nn.PyroModule):
         def __init__(self):
@@ -249,6 +254,7 @@ def test_a_model_that_needs_shared_parameters_is_run_one_filter_at_a_time(model,
 
 
 @pytest.mark.parametrize("method", ["auto", "gradient"])
+@pytest.mark.slow
 def test_the_series_of_a_batch_share_their_parameters(method):
     y = torch.stack([Y, Y.flip(0) - 1, Y / 2], 1)
     assert_offset(fit(Offset(), y, method=method, starts=2, smc={"batch_size": 3}), y)
@@ -295,6 +301,7 @@ def test_parameters_that_trade_off_have_no_standard_error():
 
 
 @pytest.mark.parametrize("start", [0.5, 0.99])
+@pytest.mark.slow
 def test_an_estimate_at_the_edge_of_its_constraint_has_none_either(start):
     with pytest.warns(UserWarning, match=r"do not settle \['mean'\]"):
         fitted = fit(Located(start, constraints.unit_interval), Y - 1.5, particles=1000)
@@ -318,6 +325,7 @@ def test_a_lucky_score_is_not_kept():
     assert (fitted.trace.params["mean"] < 0.7).all()
 
 
+@pytest.mark.slow
 def test_a_search_of_ones_own_finds_the_higher_peak():
     class Anywhere(pfx.resamplers.Search):
         def search(self, positions, fitness, random):
