@@ -134,10 +134,10 @@ def chain(options: tuple[str, ...], particles: int, returns: np.ndarray, samples
 
 def report_pmmh() -> None:
     quasi, both = SETTINGS["quasi_random"][1], SETTINGS["both"][1]
-    cases = [((), n, 3000) for n in (128, 256, 512)] + [(quasi, n, 3000) for n in (64, 128, 256)]
+    cases = [((), n, 2000) for n in (128, 256)] + [(quasi, n, 2000) for n in (64, 128)]
     with processes(["chains"]) as pools:
         returns = pools["chains"].submit(real_series).result()["volatility"]
-        jobs = ((options, n, returns, length) for options, n, length in [*cases, (both, 32, 800)])
+        jobs = ((options, n, returns, length) for options, n, length in [*cases, (both, 32, 500)])
         rows = [pools["chains"].submit(chain, *job).result() for job in jobs]
     header = ["filter", "particles", "ms a proposal", "effective samples a minute"]
     print_table("PMMH on the returns", [*header, "mean", "persistence", "scale"], rows)

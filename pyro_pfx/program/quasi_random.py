@@ -27,7 +27,7 @@ _BITS = 23  # with half a unit added, float32 still holds them
 
 @functools.lru_cache(maxsize=8)
 def _sobol_points(bits: int, dimensions: int) -> np.ndarray:
-    """The first digits of ``(2**bits, dimensions)`` points, with digits and row numbers reversed."""
+    """The first digits of ``(2**bits, dimensions)`` points. Digits and row numbers are reversed."""
     with untraced():
         directions = SobolEngine(dimensions).sobolstate.numpy() >> (SobolEngine.MAXBIT - bits)
     numbers, points = _reversed(bits), np.zeros((2**bits, dimensions), np.int64)
