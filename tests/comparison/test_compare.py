@@ -12,6 +12,7 @@ from pyro_pfx.proposals import Unscented
 from ..helpers import Counting, Walk, assert_estimate, observing
 
 
+@pytest.mark.slow
 def test_simulated_series_against_kalman():
     model = pfx.models.LocalLevel()
     methods = {"plain": "systematic", "again": {"guide": Unscented(model)}, "ga": "genetic"}

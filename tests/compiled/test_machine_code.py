@@ -50,6 +50,7 @@ def test_the_native_order_is_numpys():
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_native_selection_is_torchs():
     def step(weights, points):
         chosen = []
@@ -73,6 +74,7 @@ def test_native_selection_is_torchs():
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_inlined_functions_are_within_two_ulp():
     bits = torch.randint(-(2**31), 2**31, (2**19,)).int().view(torch.float32)
     edges = torch.tensor([0.0, -0.0, 1, math.inf, -math.inf, math.nan, 1e-45, 128, -149, -150])
@@ -90,6 +92,7 @@ def test_inlined_functions_are_within_two_ulp():
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_the_loop_keeps_what_later_steps_read():
     def step(now, before, earlier, row, index, covariance):
         factor = torch.linalg.cholesky(covariance)
@@ -105,6 +108,7 @@ def test_the_loop_keeps_what_later_steps_read():
 
 
 @pytest.mark.inductor
+@pytest.mark.slow
 def test_truth_values_pass_through_memory():
     def step(x, mask):
         return [

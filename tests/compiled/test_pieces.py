@@ -122,6 +122,7 @@ def test_and_in_machine_code():
     check(lambda x, row: sum(function(x, row) for function in CUT))
 
 
+@pytest.mark.slow
 def test_sub_steps_are_built_once_however_many_they_are(pieces, monkeypatch):
     monkeypatch.setattr(repeats, "_COST_OF_A_PIECE", USUAL_COST)
 

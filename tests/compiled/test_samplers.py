@@ -247,7 +247,7 @@ def filtered(shape):
     return result
 
 
-@pytest.mark.slow_unless({"dtype": torch.float32})
+@pytest.mark.slow
 def test_in_a_filter_with_gradients(dtype):
     result = filtered(shape := torch.full((40,), 1.5, requires_grad=True))
     for key in ("gamma", "beta", "count"):

@@ -7,12 +7,12 @@ from .design import CASES, is_costly, label, shuffled, steered
 
 
 def quick_cases():
-    """The cases that cost least, and enough of the next to use every level but the searches."""
+    """A third of those that cost least, and enough others to use every level but the searches."""
     quick, used = [], set()
     for case in sorted(CASES, key=lambda case: (costs(case), shuffled(case))):
         is_search = case["resampler"].startswith(("corrected", "tempered"))
         is_new = not used.issuperset(case.items()) and not is_search
-        if is_new or not costs(case):
+        if is_new or (not costs(case) and shuffled(case) % 3 == 0):
             quick.append(case)
             used.update(case.items())
     return quick

@@ -38,6 +38,7 @@ def checked(model, *series, guide=None, particles=300, batch=100, **options):
 
 
 @pytest.mark.parametrize("kind", SENSORS)
+@pytest.mark.slow_unless({"dtype": torch.float32})
 def test_pit_values_are_uniform_under_the_true_model_alone(kind, dtype):
     true, wrong = map(observing, SENSORS[kind])
     y = pfx.simulate(true, steps=16, batch_size=100, seed=1)["y"]

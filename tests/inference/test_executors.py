@@ -52,6 +52,7 @@ def test_threads(workers, expected):
         assert work(executor) == expected
 
 
+@pytest.mark.slow
 def test_processes(expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         assert work(executor) == expected

@@ -19,7 +19,7 @@ def batch(model, **options):
 
 @pytest.mark.parametrize("resampler", ["systematic", "corrected-genetic"])
 @pytest.mark.parametrize("method", ["genealogy", "backward"])
-@pytest.mark.slow_unless({"dtype": torch.float32}, {"method": "genealogy"})
+@pytest.mark.slow_unless({"dtype": torch.float32, "resampler": "systematic"})
 def test_a_vector_state(method, resampler, dtype):
     y = plane_data(gaps=True)
     particles = 500 if method == "backward" else 1000

@@ -104,6 +104,7 @@ def test_masked_sites(observe):
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "one-step-genetic"])
+@pytest.mark.slow_unless({"resampler": "systematic"})
 def test_it_halves_the_error_on_van_der_merwes_benchmark(resampler):
     model, times = pfx.models.VanDerMerwe(), torch.arange(1.0, 61.0)
     drawn = pfx.simulate(model, times, batch_size=12, seed=0)

@@ -58,7 +58,7 @@ def test_eager(name, dtype):
     check_contract(name, dtype, compile=False)
 
 
-@pytest.mark.slow_unless(*REPRESENTATIVES)
+@pytest.mark.slow_unless({"name": "systematic"}, {"name": "genetic"})
 def test_compiled(name):
     if name == "rejuvenate":
         with pytest.warns(UserWarning, match="runs earlier steps again"):

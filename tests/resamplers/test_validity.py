@@ -142,6 +142,7 @@ class Static:
 
 
 @pytest.mark.parametrize("resampler", ["rejuvenate", resamplers.Rejuvenate(lag=None)], ids=str)
+@pytest.mark.slow_unless({"resampler": "rejuvenate"})
 def test_a_static_parameter_keeps_its_width(resampler):
     y, variance = 3 + torch.randn(200), 1 / (200 + 1e-4)
     result = replicate(Static(), y, particles=300, batch=30, resampler=resampler)
