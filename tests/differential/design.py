@@ -1,6 +1,6 @@
 """The factors that are crossed, and cases in which every two of their levels meet."""
 
-from itertools import combinations, islice, product
+from itertools import combinations, cycle, product
 from zlib import crc32
 
 import pyro_pfx as pfx
@@ -100,8 +100,8 @@ def steered():
     """Each kind of model with each option, alone or together, while the other levels take turns."""
     classic = ["systematic", "stratified", "residual", "multinomial"]
     cases = []
-    pairs = product(KINDS, [(True, False), (False, True), (True, True)])
-    for kind, flags in islice(pairs, 0, None, 2):
+    ways = cycle([[(True, True)], [(True, False), (False, True)]])
+    for kind, flags in [(kind, flags) for kind in KINDS for flags in next(ways)]:
         case = {"kind": kind, **dict(zip(STEERING, flags, strict=True))}
         tasks = ["filter", "filter", *GRADIENTS, *([] if case["look_ahead"] else SMOOTHERS)]
         choices = FACTORS | {
