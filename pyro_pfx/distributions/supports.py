@@ -114,10 +114,15 @@ def support_of(fn: Distribution) -> Any:
     return None if support is None or constraints.is_dependent(support) else support
 
 
-def is_real(constraint: Any) -> bool:
+def innermost(constraint: Any) -> Any:
+    """``constraint`` without ``independent``."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
-    return constraint is constraints.real
+    return constraint
+
+
+def is_real(constraint: Any) -> bool:
+    return innermost(constraint) is constraints.real
 
 
 def hides_a_bound(fn: Distribution) -> bool:

@@ -177,7 +177,7 @@ def _replace(tree: Any, tensors: Any) -> Any:
 def _particle_dim(value: Tensor, particles: int) -> int | None:
     """The dimension that shows the particles, perhaps flattened together with later ones."""
     sizes = () if type(value) is Varying else value.shape
-    return next((dim for dim, size in enumerate(sizes) if size and size % particles == 0), None)
+    return next((dim for dim, size in enumerate(sizes) if _is_multiple(size, particles)), None)
 
 
 def _lift(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

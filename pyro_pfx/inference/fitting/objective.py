@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...core.population import usable
-from ...core.randomness import stream_key
 from ...program.failures import NumericalError, SMCFailed
 from ...program.varying import CannotVary
 from ..aside import spare_driver
@@ -102,7 +101,6 @@ class Objective:
         return torch.stack([self.at(point) for point in points])
 
     def _through_the_store(self, key: int | None, differentiable: bool) -> Tensor:
-        key = stream_key(None) if key is None else key
         driver = self._drivers["gradient" if differentiable else "one"]
         try:
             return self.problem.run(

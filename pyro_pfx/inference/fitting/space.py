@@ -11,7 +11,7 @@ from pyro.distributions.constraints import softplus_positive
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from ...distributions.supports import is_real
+from ...distributions.supports import innermost, is_real
 
 _INTERVALS = (constraints.interval, constraints.half_open_interval)
 
@@ -77,7 +77,7 @@ class Space:
     def __init__(self, names: list[str]) -> None:
         self._parts = {name: _part(name) for name in names}
         self.start = self.flatten({name: part.origin for name, part in self._parts.items()})
-        kinds = {name: _elementwise(part.constraint) for name, part in self._parts.items()}
+        kinds = {name: innermost(part.constraint) for name, part in self._parts.items()}
         linear = {name: is_real(kind) or kind is softplus_positive for name, kind in kinds.items()}
         self.is_real = self.by_name(linear).bool()
         bounded = {name: isinstance(kind, _INTERVALS) for name, kind in kinds.items()}
@@ -154,7 +154,7 @@ class Space:
         """That of one element of a parameter."""
         self.check_names("profile", [name])
         part = self._parts[name]
-        if _elementwise(part.constraint).event_dim:
+        if innermost(part.constraint).event_dim:
             raise ValueError(f"the elements of {name!r} are tied together by {part.constraint}")
         if len(index) != part.origin.dim():
             shape = tuple(part.origin.shape)
@@ -180,12 +180,6 @@ class Space:
         return ", ".join(f"{k}={x.item():.4g}" if x.numel() == 1 else k for k, x in values)
 
 
-def _elementwise(constraint: Any) -> Any:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return constraint
-
-
 def _part(name: str) -> _Part:
     store = pyro.get_param_store()
     constraint, value = store.get_state()["constraints"][name], store[name].detach()
@@ -196,7 +190,7 @@ def _part(name: str) -> _Part:
     is_own = transform == transform_to(constraint) and stored()[name].isfinite().all()
     origin = stored()[name].detach() if is_own else _inside(name, value, constraint, transform)
     free = torch.arange(origin.numel(), device=origin.device)
-    if _elementwise(constraint).event_dim:
+    if innermost(constraint).event_dim:
         slopes = torch.autograd.functional.jacobian(transform, torch.ones_like(origin).double() / 2)
         free = free[slopes.reshape(math.prod(value.shape), -1).any(0)]
     return _Part(constraint, transform, origin.clone(), free)

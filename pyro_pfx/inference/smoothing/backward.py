@@ -76,13 +76,14 @@ def _weigh(
     carried, given = gather(parents.log_weights, index), map_nested(repeated, sites)
     step = dataclasses.replace(step, guide=None)
     trace = step.rerun(pick(parents.state, index), Source(fixed=given), len(index), carried)
+    log_chances = _log_chances(trace, carried)
     if step.clock is None and is_audited(step):
         again = step.rerun(trace.parents, Source(fixed=given), len(index), carried)
-        if not _log_chances(trace, carried).allclose(_log_chances(again, carried), atol=1e-4):
+        if not log_chances.allclose(_log_chances(again, carried), atol=1e-4):
             raise ValueError(
                 f"{step.label} draws random numbers outside pyro.sample, so it cannot be run again"
             )
-    log_chances = _log_chances(trace, carried).view(offered.shape)
+    log_chances = log_chances.view(offered.shape)
 
     def differs(replayed: Tensor, stored: Tensor) -> Tensor:
         replayed = replayed.unflatten(0, offered.shape[:2])
